@@ -1,0 +1,1 @@
+"""The method itself, on numpy and cryptography alone. Nothing here knows about a server."""
