@@ -10,25 +10,27 @@ SQL_LAST := sql/privileges.sql
 SQL := $(SQL_FIRST) $(filter-out $(SQL_FIRST) $(SQL_LAST),$(sort $(wildcard sql/*.sql))) $(SQL_LAST)
 PYTHON_FILES := $(patsubst plpython/%,%,$(wildcard $(addprefix plpython/dpfp/,*.py core/*.py server/*.py)))
 
+VPATH = $(CURDIR)
 MODULEDIR = extension
 DATA = extension/dpfp.control $(wildcard extension/dpfp--*--*.sql)
 DATA_built = $(VERSION_SQL)
-include $(shell $(PG_CONFIG) --pgxs)
+PGXS := $(shell $(PG_CONFIG) --pgxs)
+include $(PGXS)
 
 $(VERSION_SQL): $(SQL)
 	mkdir -p $(BUILD)
 	cat $(SQL) > $@
 
-# The package goes beside the server's own files, where dpfp.load_package() finds it whichever Python the server embeds.
+# The package goes beside the server's own files, where dpfp.package_path() finds it whichever Python the server embeds.
 install: install-python
 install-python:
 	for file in $(PYTHON_FILES); do \
-	  $(MKDIR_P) "$(DESTDIR)$(datadir)/$$(dirname $$file)" && \
-	  $(INSTALL_DATA) plpython/$$file "$(DESTDIR)$(datadir)/$$file" || exit 1; \
+	  $(MKDIR_P) "$(DESTDIR)$(datadir)/dpfp-python/$$(dirname $$file)" && \
+	  $(INSTALL_DATA) plpython/$$file "$(DESTDIR)$(datadir)/dpfp-python/$$file" || exit 1; \
 	done
 
 uninstall: uninstall-python
 uninstall-python:
-	rm -rf '$(DESTDIR)$(datadir)/dpfp'
+	rm -rf '$(DESTDIR)$(datadir)/dpfp-python'
 
 .PHONY: install-python uninstall-python

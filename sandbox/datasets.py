@@ -51,7 +51,9 @@ def load_csv(connection: Connection, path: Path, table: str) -> None:
     with path.open(newline="") as file:
         header, *rows = csv.reader(file)
     columns = [
-        sql.SQL("{} int" if all(value.isdigit() for value in values) else "{} text").format(sql.Identifier(name.lower()))
+        sql.SQL("{} int" if all(value.isdigit() for value in values) else "{} text").format(
+            sql.Identifier(name.lower())
+        )
         for name, values in zip(header, zip(*rows, strict=True), strict=True)
     ]
     target = sql.Identifier(table)

@@ -19,7 +19,8 @@ class Installation:
     """PostgreSQL finds its files relative to its own executable, so a copied tree is a complete installation."""
 
     def __init__(self, *, with_dpfp: bool = True) -> None:
-        self.root = Path(tempfile.mkdtemp(prefix="dpfp-install-"))
+        self._directory = tempfile.TemporaryDirectory(prefix="dpfp-install-")
+        self.root = Path(self._directory.name)
         self.root.chmod(0o755)
         self.bindir = self._mirror(pg_config("--bindir"))
         self.sharedir = self._mirror(pg_config("--sharedir"))
@@ -43,4 +44,4 @@ class Installation:
         return self
 
     def __exit__(self, *_: object) -> None:
-        shutil.rmtree(self.root)
+        self._directory.cleanup()

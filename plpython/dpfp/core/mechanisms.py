@@ -98,7 +98,7 @@ class Ordinal(Mechanism):
     """Two-sided geometric noise, P(n) ∝ e^(-ε·|n|/Δ), clamped into the domain."""
 
     name = "ordinal"
-    max_size = (1 << 24) - 8  # a cell has 24 bits for a candidate, and a few codes stand for NULL, NaN and infinity
+    max_size = 8_000_000  # a stored cell has 23 bits for a candidate
 
     @property
     def rate(self) -> float:

@@ -56,8 +56,15 @@ class Texts:
         return Texts(self.data, self.starts[rows], self.lengths[rows])
 
     @property
-    def bytes(self) -> NDArray[np.uint8]:
+    def array(self) -> NDArray[np.uint8]:
         return np.frombuffer(self.data, np.uint8)
+
+    def contents(self) -> NDArray[np.uint8]:
+        """The strings' bytes, end to end. The rows must be in the buffer's order."""
+        sizes = np.maximum(self.lengths, 0)
+        gaps = self.starts - np.append(0, (self.starts + sizes)[:-1])
+        wanted = np.repeat(np.tile([False, True], len(self)), np.column_stack([gaps, sizes]).ravel())
+        return self.array[: len(wanted)][wanted]
 
     def strings(self) -> list[str | None]:
         spans = zip(self.starts.tolist(), self.lengths.tolist(), strict=True)

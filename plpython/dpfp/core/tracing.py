@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dpfp.core.mechanisms import Codes, Floats, Mechanism
 from dpfp.core.schemes import Marks, Scheme
 
+FALSE_ACCUSATION = 1e-6  # the default of dpfp_accuse()
 STRENGTHS = np.array([0.025, 0.05, 0.1, 0.15, 0.22, 0.32, 0.45, 0.6, 0.8, 0.98])  # the grid of s
 
 _ONES_IN_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(axis=1, dtype=np.uint8)

@@ -1,0 +1,81 @@
+"""The one entry from SQL: finds an operation, runs it all or nothing, and answers in JSON."""
+
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import plpy
+
+from dpfp import __version__
+from dpfp.core.errors import NOT_SUPPORTED, UNDEFINED_OBJECT, WRONG_STATE, Refusal
+from dpfp.server import session
+from dpfp.server.wire import decode_arguments, to_json
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a backend must not start threads
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {}
+_HINTS = {
+    "40001": "Another session used this source at the same time. Run the transaction again.",
+    "40P01": "Another session used the same sources in another order. Run the transaction again.",
+    "42501": "dpfp reads a table with the rights of its owner, or of the caller. Grant them, or omit the column.",
+    "25006": "Run this on the primary, in a transaction that may write.",
+}
+
+
+def operation(function: F) -> F:
+    """Make a function callable as dpfp.call('module.function', ROW(arguments)). Any role can make that call."""
+    _OPERATIONS[f"{function.__module__.rpartition('.')[2]}.{function.__name__}"] = function
+    return function
+
+
+def as_refusal(error: Exception) -> Refusal:
+    """Our own error as it is, and PostgreSQL's in the same form."""
+    if isinstance(error, Refusal):
+        return error
+    sqlstate, (_, detail, hint, *_) = error.sqlstate, error.spidata  # type: ignore[attr-defined]
+    hint = hint or _HINTS.get(sqlstate, "The call changed nothing.")
+    return Refusal(str(error), detail=detail, hint=hint, sqlstate=sqlstate)
+
+
+def _find(name: str) -> Callable[..., Any]:
+    module = name.partition(".")[0]
+    try:
+        if module.isidentifier():
+            importlib.import_module(f"dpfp.server.{module}")
+    except ImportError as error:
+        package = (error.name or "").partition(".")[0]
+        if package in ("numpy", "cryptography"):
+            interpreter = f"{sys.base_prefix}/bin/python{sys.version_info.major}.{sys.version_info.minor}"
+            raise Refusal(
+                f'the Python of this server cannot import "{package}"',
+                detail=f"PL/Python embeds {interpreter}, which need not be the python3 on your PATH.",
+                hint=f"Install {package} for that interpreter (on Debian: apt-get install python3-{package}).",
+                sqlstate=WRONG_STATE,
+            ) from None
+        if error.name != f"dpfp.server.{module}":
+            raise
+    if name not in _OPERATIONS:
+        raise Refusal(f'unknown operation "{name}"', hint="Use the dpfp_* functions.", sqlstate=UNDEFINED_OBJECT)
+    return _OPERATIONS[name]
+
+
+def dispatch(sql_version: str, name: str | None, arguments: str | None) -> str:
+    try:
+        if sql_version != __version__:
+            raise Refusal(
+                f"the SQL of dpfp is version {sql_version}, but its Python package is version {__version__}",
+                hint="Install the matching version or run ALTER EXTENSION dpfp UPDATE, then reconnect.",
+                sqlstate=WRONG_STATE,
+            )
+        if session.is_open():
+            hint = "Store the inner call's result in a table first."
+            raise Refusal("a dpfp function cannot be called from inside another", hint=hint, sqlstate=NOT_SUPPORTED)
+        function = _find(name or "")
+        with plpy.subtransaction(), session.opened():
+            return to_json({"result": function(*decode_arguments(function, arguments))})
+    except (Refusal, plpy.SPIError) as error:
+        return to_json(vars(as_refusal(error)))

@@ -1,0 +1,51 @@
+"""Talking to the user. Messages are ASCII apart from users' own names, so that any server encoding can hold them."""
+
+from collections.abc import Iterable
+
+import plpy
+
+_MOST_NAMES = 12
+_PROGRESS_ROWS = 1_000_000
+
+
+def notice(message: str, detail: str | None = None, hint: str | None = None) -> None:
+    plpy.notice(message, **_fields(detail, hint))
+
+
+def warning(message: str, detail: str | None = None, hint: str | None = None) -> None:
+    plpy.warning(message, **_fields(detail, hint))
+
+
+def _fields(detail: str | None, hint: str | None) -> dict[str, str]:
+    return {name: text for name, text in (("detail", detail), ("hint", hint)) if text}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Iterable[str]) -> str:
+    items = list(items)
+    more = f" and {len(items) - _MOST_NAMES} more" if len(items) > _MOST_NAMES else ""
+    return ", ".join(items[:_MOST_NAMES]) + more
+
+
+def quoted(names: Iterable[str]) -> str:
+    return listed(f'"{name}"' for name in names)
+
+
+def literal(text: str) -> str:
+    """A string as it must be typed in the call that a hint suggests."""
+    return str(plpy.quote_literal(text))
+
+
+class Progress:
+    """A NOTICE each time a step passes another million rows."""
+
+    def __init__(self, step: str, total: int | None = None) -> None:
+        self.step, self.total, self.done = step, total, 0
+
+    def advance(self, rows: int) -> None:
+        before, self.done = self.done, self.done + rows
+        if (self.done - 1) // _PROGRESS_ROWS > max(before - 1, 0) // _PROGRESS_ROWS:
+            notice(f"{self.step}: {self.done:,}{f' of {self.total:,}' if self.total else ''} rows")

@@ -1,0 +1,44 @@
+"""What lives as long as one call from SQL: who called, and the temporary files."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO
+
+from dpfp.server import db
+
+_TEMPORARY_DIRECTORY = "base/pgsql_tmp"  # in the data directory, beside PostgreSQL's own sorts and hashes
+
+_callers: list[str] = []
+_cleanup = ExitStack()
+
+
+def is_open() -> bool:
+    return bool(_callers)
+
+
+def caller() -> str:
+    """The role whose request this is, whatever rights the code runs with at the moment."""
+    return _callers[-1]
+
+
+@contextmanager
+def on_behalf_of(role: str) -> Iterator[None]:
+    _callers.append(role)
+    try:
+        yield
+    finally:
+        _callers.pop()
+
+
+@contextmanager
+def opened() -> Iterator[None]:
+    with _cleanup, on_behalf_of(db.value("SELECT current_user")):
+        yield
+
+
+def temporary_file() -> IO[bytes]:
+    """A file without a name, so that not even a killed backend leaves it behind."""
+    os.makedirs(_TEMPORARY_DIRECTORY, mode=0o700, exist_ok=True)
+    return _cleanup.enter_context(tempfile.TemporaryFile(dir=_TEMPORARY_DIRECTORY))

@@ -1,0 +1,86 @@
+
+-- The way from SQL into the Python package. Every dpfp_* function is one call of dpfp.call().
+
+CREATE FUNCTION dpfp.package_path() RETURNS text
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$ SELECT setting || '/dpfp-python' FROM pg_config WHERE name = 'SHAREDIR' $$;
+COMMENT ON FUNCTION dpfp.package_path IS 'Internal: where the Python package is installed';
+
+CREATE FUNCTION dpfp.dispatch(operation text, arguments json) RETURNS jsonb
+LANGUAGE plpython3u VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+import sys
+if "dpfp" not in sys.modules:
+    sys.path.insert(0, plpy.execute("SELECT dpfp.package_path() AS path")[0]["path"])
+from dpfp.server.dispatch import dispatch
+return dispatch("0.1.0", operation, arguments)
+$$;
+COMMENT ON FUNCTION dpfp.dispatch IS 'Internal: runs an operation and returns its result or its error';
+
+-- An error raised from PL/Python always carries a traceback, so the package returns its errors and this raises them.
+CREATE FUNCTION dpfp.call(operation text, arguments record) RETURNS jsonb
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    reply jsonb := dpfp.dispatch(operation, to_json(arguments));
+    code text := reply ->> 'sqlstate';
+    message text := reply ->> 'message';
+BEGIN
+    IF code IS NULL THEN
+        RETURN reply -> 'result';
+    ELSIF reply ->> 'detail' IS NOT NULL THEN
+        RAISE USING ERRCODE = code, MESSAGE = message, DETAIL = reply ->> 'detail', HINT = reply ->> 'hint';
+    END IF;
+    RAISE USING ERRCODE = code, MESSAGE = message, HINT = reply ->> 'hint';
+END
+$$;
+COMMENT ON FUNCTION dpfp.call IS 'Internal: runs an operation of the Python package';
+
+-- Gates. The package leaves a task in the backend's memory and calls one of these to run it under other rights or in
+-- one snapshot. No SQL can leave a task, so calling a gate directly does nothing.
+CREATE FUNCTION dpfp.as_extension() RETURNS boolean
+LANGUAGE plpython3u VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+import sys
+return "dpfp.server.gates" in sys.modules and sys.modules["dpfp.server.gates"].resume()
+$$;
+COMMENT ON FUNCTION dpfp.as_extension IS 'Internal: runs the waiting task as the owner of the extension';
+
+CREATE FUNCTION dpfp.as_current_user() RETURNS boolean
+LANGUAGE plpython3u VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+import sys
+return "dpfp.server.gates" in sys.modules and sys.modules["dpfp.server.gates"].resume()
+$$;
+COMMENT ON FUNCTION dpfp.as_current_user IS 'Internal: runs the waiting task as the current user';
+
+CREATE FUNCTION dpfp.in_one_snapshot() RETURNS boolean
+LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
+AS $$
+import sys
+return "dpfp.server.gates" in sys.modules and sys.modules["dpfp.server.gates"].resume()
+$$;
+COMMENT ON FUNCTION dpfp.in_one_snapshot IS 'Internal: runs the waiting task, whose queries all see one snapshot';
+
+CREATE FUNCTION dpfp.fetch_rows(portal text, count integer) RETURNS SETOF record
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ BEGIN RETURN QUERY EXECUTE format('FETCH %s FROM %I', count, portal); END $$;
+COMMENT ON FUNCTION dpfp.fetch_rows IS 'Internal: the next rows of a cursor, as a relation that can be aggregated';
+
+-- The settings that decide how values are written and how statements are read are the same for every caller. The
+-- gates set them again, because a user's view may have changed them since.
+DO $$
+DECLARE
+    routine text;
+BEGIN
+    FOREACH routine IN ARRAY ARRAY['call', 'as_extension', 'as_current_user'] LOOP
+        EXECUTE pg_catalog.format($alter$
+            ALTER FUNCTION dpfp.%I
+                SET DateStyle = 'ISO, YMD' SET IntervalStyle = postgres SET TimeZone = UTC SET extra_float_digits = 3
+                SET bytea_output = hex SET standard_conforming_strings = on SET array_nulls = on
+                SET quote_all_identifiers = off SET default_table_access_method = heap SET enable_tidscan = on
+                SET jit = off SET debug_print_plan = off
+        $alter$, routine);
+    END LOOP;
+END
+$$;

@@ -1,0 +1,28 @@
+
+CREATE FUNCTION @extschema@.dpfp_enqueue(
+    source regclass, recipients text[] DEFAULT '{}', grant_to regrole[] DEFAULT NULL, refresh boolean DEFAULT false
+) RETURNS integer
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT dpfp.call('queue.enqueue', ROW(source::oid, recipients, grant_to::oid[], refresh))::integer $$;
+COMMENT ON FUNCTION @extschema@.dpfp_enqueue IS
+    'Queues shares, and before them a refresh if asked, for dpfp_run_queue(). Returns how many jobs are new';
+
+-- A procedure with a SET clause cannot commit, so this one names everything in full and uses no operator.
+CREATE PROCEDURE @extschema@.dpfp_run_queue(refresh pg_catalog.bool DEFAULT false)
+LANGUAGE plpgsql
+AS $$
+DECLARE
+    more pg_catalog.bool := true;
+BEGIN
+    IF refresh THEN
+        PERFORM dpfp.call('queue.enqueue_refreshes', ROW());
+    END IF;
+    WHILE more LOOP
+        COMMIT;
+        SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+        more := dpfp.call('queue.run_next', ROW())::pg_catalog.bool;
+    END LOOP;
+END
+$$;
+COMMENT ON PROCEDURE @extschema@.dpfp_run_queue IS
+    'Runs the pending jobs, each in its own transaction and as the role that queued it';

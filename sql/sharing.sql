@@ -1,0 +1,69 @@
+
+CREATE FUNCTION @extschema@.dpfp_plan(
+    source regclass, epsilon float8 DEFAULT 2, columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
+    sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
+    delta float8 DEFAULT 1e-6, epsilon2 float8 DEFAULT 0.001, epsilon3 float8 DEFAULT 0.001,
+    threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL
+) RETURNS TABLE (
+    column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
+    epsilon_full_range float8, expected_changed float8, note text
+)
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT * FROM jsonb_to_recordset(dpfp.call('protection.plan', ROW(
+        source::oid, max_recipients, max_epsilon, secret,
+        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold, key_columns)
+    ))) AS (
+        column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
+        epsilon_full_range float8, expected_changed float8, note text
+    )
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_plan IS
+    'What dpfp_protect() with these arguments would do to each column. Changes nothing';
+
+CREATE FUNCTION @extschema@.dpfp_protect(
+    source regclass, epsilon float8 DEFAULT 2, columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
+    sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
+    delta float8 DEFAULT 1e-6, epsilon2 float8 DEFAULT 0.001, epsilon3 float8 DEFAULT 0.001,
+    threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL
+) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT dpfp.call('protection.protect', ROW(
+        source::oid, max_recipients, max_epsilon, secret,
+        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold, key_columns)
+    ))
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_protect IS
+    'Chooses how a table is protected and marks its current rows. Nothing leaves until dpfp_share()';
+
+CREATE FUNCTION @extschema@.dpfp_share(source regclass, recipient text, grant_to regrole DEFAULT NULL)
+RETURNS regclass
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT (dpfp.call('shares.share', ROW(source::oid, recipient, grant_to::oid)) #>> '{}')::regclass $$;
+COMMENT ON FUNCTION @extschema@.dpfp_share IS
+    'The private, fingerprinted view of a table for one recipient. Repeating the call spends nothing';
+
+CREATE FUNCTION @extschema@.dpfp_revoke(source regclass, recipient text) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT dpfp.call('shares.revoke', ROW(source::oid, recipient)) $$;
+COMMENT ON FUNCTION @extschema@.dpfp_revoke IS
+    'Drops the view of a recipient. The evidence stays, and no budget is refunded';
+
+CREATE FUNCTION @extschema@.dpfp_refresh(source regclass, reissue boolean DEFAULT false)
+RETURNS TABLE (release integer, rows_added bigint, rows_removed bigint, rows_returned bigint, rows_stale bigint)
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT * FROM jsonb_to_record(dpfp.call('refresh.refresh', ROW(source::oid, reissue)))
+        AS (release integer, rows_added bigint, rows_removed bigint, rows_returned bigint, rows_stale bigint)
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_refresh IS
+    'Brings new and deleted rows into the views at no cost, or with reissue marks all rows anew and spends budget';
+
+CREATE FUNCTION @extschema@.dpfp_set_budget(
+    source regclass, max_recipients integer DEFAULT NULL, max_epsilon float8 DEFAULT NULL
+) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT dpfp.call('budget.set_budget', ROW(source::oid, max_recipients, max_epsilon)) $$;
+COMMENT ON FUNCTION @extschema@.dpfp_set_budget IS
+    'Changes the limits of a source, never below what is spent. The change is recorded';

@@ -1,0 +1,103 @@
+
+-- What a role can read: the sources it owns. Each view is a security barrier, so a function in a WHERE clause never
+-- sees another owner's rows.
+
+CREATE VIEW dpfp_private.all_sources AS
+SELECT
+    source.id, source.format, source.settings, source.release, source.recipients, source.max_recipients,
+    source.max_epsilon, source.budget, source.protected_at,
+    class.oid AS relation,
+    CASE
+        WHEN class.oid IS NULL THEN source.name || ' (dropped)'
+        WHEN namespace.nspname = 'public' THEN pg_catalog.format('%I', class.relname)
+        ELSE pg_catalog.format('%I.%I', namespace.nspname, class.relname)
+    END AS name,
+    coalesce(class.relowner, (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = source.owner), 0) AS owner
+FROM dpfp_private.sources AS source
+LEFT JOIN dpfp_private.links AS link ON link.source_id = source.id
+LEFT JOIN pg_catalog.pg_class AS class ON class.oid = link.relation
+LEFT JOIN pg_catalog.pg_namespace AS namespace ON namespace.oid = class.relnamespace;
+
+CREATE VIEW dpfp_private.own_sources AS
+SELECT * FROM dpfp_private.all_sources WHERE pg_catalog.pg_has_role(owner, 'USAGE');
+
+CREATE VIEW dpfp.sources WITH (security_barrier) AS
+SELECT
+    source.name AS source, source.relation::regclass, pg_catalog.pg_get_userbyid(source.owner) AS owner,
+    source.settings ->> 'scheme' AS scheme, release.epsilon, release.key_columns, source.release, release.rows,
+    release.hidden_rows, source.recipients, source.protected_at, release.marked_at, source.format,
+    source.id AS source_id
+FROM dpfp_private.own_sources AS source
+JOIN dpfp_private.releases AS release ON release.source_id = source.id AND release.number = source.release;
+COMMENT ON VIEW dpfp.sources IS 'The protected tables, each with its current release';
+
+CREATE VIEW dpfp.columns WITH (security_barrier) AS
+SELECT source.name AS source, summary.*, "column".place AS ordinal_position, source.id AS source_id
+FROM dpfp_private.own_sources AS source
+JOIN dpfp_private.releases AS release ON release.source_id = source.id AND release.number = source.release
+JOIN dpfp_private.columns AS "column" ON "column".release_id = release.id
+CROSS JOIN pg_catalog.jsonb_to_record("column".summary) AS summary (
+    column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
+    epsilon_full_range float8, expected_changed float8, note text
+)
+ORDER BY source.id, "column".place;
+COMMENT ON VIEW dpfp.columns IS 'What the current release does to each column, and what that guarantees';
+
+CREATE VIEW dpfp.shares WITH (security_barrier) AS
+SELECT
+    source.name AS source, share.recipient, share.number AS sequence_number,
+    pg_catalog.to_regclass(pg_catalog.format('dpfp_shares.%I', share.view_name)) AS view,
+    share.first_release, share.last_release, share.shared_at, share.shared_by, share.revoked_at,
+    source.id AS source_id
+FROM dpfp_private.own_sources AS source
+JOIN dpfp_private.shares AS share ON share.source_id = source.id;
+COMMENT ON VIEW dpfp.shares IS 'Who was given which source, and when';
+
+CREATE VIEW dpfp.svt_trials WITH (security_barrier) AS
+SELECT
+    source.name AS source, share.recipient, trial, share.densities[trial] AS density, share.threshold,
+    trial = share.trials AS accepted, share.shared_at AS "time", share.shared_by AS role, source.id AS source_id
+FROM dpfp_private.own_sources AS source
+JOIN dpfp_private.shares AS share ON share.source_id = source.id
+CROSS JOIN pg_catalog.generate_series(1, share.trials) AS trial;
+COMMENT ON VIEW dpfp.svt_trials IS 'Every fingerprint tried for a recipient. Not to be shown to recipients';
+
+CREATE VIEW dpfp.budget WITH (security_barrier) AS
+SELECT source.name AS source, source.recipients, source.release AS releases, budget.*, source.id AS source_id
+FROM dpfp_private.own_sources AS source
+CROSS JOIN pg_catalog.jsonb_to_record(source.budget) AS budget (
+    epsilon_copy float8, epsilon_pooled float8, epsilon_nominal float8, delta float8, max_recipients integer,
+    max_epsilon float8, epsilon_full_range float8, epsilon_row float8
+);
+COMMENT ON VIEW dpfp.budget IS 'The privacy loss of each source so far, and its limits';
+
+CREATE VIEW dpfp.budget_changes WITH (security_barrier) AS
+SELECT
+    source.name AS source, change.max_recipients, change.max_epsilon, change.changed_at AS "time",
+    change.changed_by AS role, source.id AS source_id
+FROM dpfp_private.own_sources AS source
+JOIN dpfp_private.budget_changes AS change ON change.source_id = source.id;
+COMMENT ON VIEW dpfp.budget_changes IS 'Every call of dpfp_set_budget(), with the limits that it set';
+
+CREATE VIEW dpfp.accusations WITH (security_barrier) AS
+SELECT
+    inquiry.id AS inquiry, inquiry.leaked, source.name AS source, finding.recipient, finding.log10_p,
+    finding.bits_matched, finding.bits_recovered, finding.rows_matched, finding.release, inquiry.false_accusation,
+    inquiry.reason, finding.evidence, inquiry.asked_at AS "time", inquiry.asked_by AS role, finding.source_id
+FROM dpfp_private.inquiries AS inquiry
+LEFT JOIN dpfp_private.findings AS finding ON finding.inquiry_id = inquiry.id
+LEFT JOIN dpfp_private.own_sources AS source ON source.id = finding.source_id
+WHERE source.id IS NOT NULL OR finding.source_id IS NULL AND pg_catalog.pg_has_role(
+    coalesce((SELECT oid FROM pg_catalog.pg_roles WHERE rolname = inquiry.asked_by), 0), 'USAGE'
+);
+COMMENT ON VIEW dpfp.accusations IS 'Every leak examined: a row for each accused, or a row with the reason for none';
+
+CREATE VIEW dpfp.queue WITH (security_barrier) AS
+SELECT
+    job.id, job.source, CASE WHEN job.recipient IS NULL THEN 'refresh' ELSE 'share' END AS action, job.recipient,
+    job.grant_to, job.status, job.result, job.error, job.enqueued_at, job.enqueued_by, job.finished_at
+FROM dpfp_private.queue AS job
+WHERE pg_catalog.pg_has_role(
+    coalesce((SELECT oid FROM pg_catalog.pg_roles WHERE rolname = job.enqueued_by), 0), 'USAGE'
+);
+COMMENT ON VIEW dpfp.queue IS 'Shares and refreshes waiting for dpfp_run_queue(), and what became of earlier ones';
