@@ -1,5 +1,8 @@
 \echo Use "CREATE EXTENSION dpfp CASCADE" to load this file. \quit
 
+-- Until the script ends. Whoever may create objects in the extension's schema could otherwise supply an operator.
+SET LOCAL search_path = pg_catalog, pg_temp;
+
 -- The stored format. Once a version is released, these tables change only through an upgrade script.
 -- Roles are stored by name: a regrole would fail to restore in a cluster that lacks the role.
 
