@@ -1,8 +1,6 @@
-# Builds and installs the extension through PGXS. Run from the project root, by the Makefile.
+# Builds and installs the extension through PGXS. The Makefile runs this, and sets PG_CONFIG, BUILD and DPFP_VERSION.
 
-PG_CONFIG ?= pg_config
-BUILD ?= build
-VERSION_SQL := $(BUILD)/dpfp--$(shell sed -n "s/^default_version = '\(.*\)'/\1/p" extension/dpfp.control).sql
+VERSION_SQL := $(BUILD)/dpfp--$(DPFP_VERSION).sql
 
 # The order matters at both ends only: tables come before what reads them, and privileges come last.
 SQL_FIRST := sql/tables.sql sql/call.sql sql/views.sql
@@ -10,11 +8,14 @@ SQL_LAST := sql/privileges.sql
 SQL := $(SQL_FIRST) $(filter-out $(SQL_FIRST) $(SQL_LAST),$(sort $(wildcard sql/*.sql))) $(SQL_LAST)
 PYTHON_FILES := $(patsubst plpython/%,%,$(wildcard $(addprefix plpython/dpfp/,*.py core/*.py server/*.py)))
 
-VPATH = $(CURDIR)
+VPATH = .
 MODULEDIR = extension
 DATA = extension/dpfp.control $(wildcard extension/dpfp--*--*.sql)
 DATA_built = $(VERSION_SQL)
 PGXS := $(shell $(PG_CONFIG) --pgxs)
+ifeq ($(wildcard $(PGXS)),)
+$(error $(PG_CONFIG) leads to no PGXS. Install PostgreSQL, or set PG_CONFIG to the pg_config of your server)
+endif
 include $(PGXS)
 
 $(VERSION_SQL): $(SQL)
@@ -22,15 +23,19 @@ $(VERSION_SQL): $(SQL)
 	cat $(SQL) > $@
 
 # The package goes beside the server's own files, where dpfp.package_path() finds it whichever Python the server embeds.
+# Any role can reach a module's operations, so none of an earlier version may stay.
 install: install-python
-install-python:
+install-python: uninstall-python
 	for file in $(PYTHON_FILES); do \
 	  $(MKDIR_P) "$(DESTDIR)$(datadir)/dpfp-python/$$(dirname $$file)" && \
 	  $(INSTALL_DATA) plpython/$$file "$(DESTDIR)$(datadir)/dpfp-python/$$file" || exit 1; \
 	done
 
-uninstall: uninstall-python
+uninstall: uninstall-python uninstall-scripts
 uninstall-python:
 	rm -rf '$(DESTDIR)$(datadir)/dpfp-python'
 
-.PHONY: install-python uninstall-python
+uninstall-scripts:
+	rm -f '$(DESTDIR)$(datadir)/extension'/dpfp--*.sql
+
+.PHONY: install-python uninstall-python uninstall-scripts

@@ -54,7 +54,9 @@ class Cluster(testing.postgresql.Postgresql):
     def get_server_commandline(self) -> list[str]:
         config = [f"--{name}={value}" for name, value in self.config.items()]
         location = ["-D", self.get_data_directory(), "-k", self.socket_directory, "-p", str(self.settings["port"])]
-        return as_server_user("env", "-C", self.base_dir, self.postgres, *location, *config)
+        # In a session of its own, so that Ctrl-C at a prompt spares the server, which still ends when we do.
+        detached = ["setsid", "setpriv", "--pdeathsig=INT", "env", "-C", self.base_dir]
+        return as_server_user(*detached, self.postgres, *location, *config)
 
     def is_server_available(self) -> bool:
         try:
