@@ -37,20 +37,29 @@ def representatives(columns: Sequence[Words]) -> NDArray[np.intp]:
     return result
 
 
-def lookup(haystack: Words, needles: Words) -> NDArray[np.intp]:
-    """For each needle, the index of an equal word in the haystack, or -1."""
-    result = np.full(len(needles), -1, np.intp)
-    places, seekers = np.arange(len(haystack)), np.arange(len(needles))
-    attempt = 0
-    while len(haystack) and len(needles):
-        bits = len(haystack).bit_length() + 1
-        buckets = _buckets([haystack], attempt, bits)
-        table = np.zeros(1 << bits, np.int32)
-        table[buckets] = np.arange(len(haystack))
-        found = table[_buckets([needles], attempt, bits)]
-        hit = haystack[found] == needles
-        result[seekers[hit]] = places[found[hit]]
-        evicted = haystack[table[buckets]] != haystack
-        haystack, places, needles, seekers = haystack[evicted], places[evicted], needles[~hit], seekers[~hit]
-        attempt += 1
-    return result
+class Index:
+    """Finds words in an array of them."""
+
+    def __init__(self, words: Words) -> None:
+        self._words = words
+        self._tables: list[NDArray[np.int32]] = []
+        places = np.arange(len(words), dtype=np.int32)
+        while len(places):
+            bits = len(places).bit_length() + 1
+            buckets = _buckets([words], len(self._tables), bits)
+            table = np.zeros(1 << bits, np.int32)
+            table[buckets] = places
+            self._tables.append(table)
+            evicted = np.flatnonzero(self._words[table[buckets]] != words)
+            words, places = words[evicted], places[evicted]
+
+    def find(self, words: Words) -> NDArray[np.intp]:
+        """For each word, the position of an equal one, or -1."""
+        result, pending = np.full(len(words), -1, np.intp), np.arange(len(words))
+        for attempt, table in enumerate(self._tables):
+            found = table[_buckets([words], attempt, len(table).bit_length() - 1)]
+            missed = np.flatnonzero(self._words[found] != words)
+            found[missed] = -1
+            result[pending] = found
+            words, pending = words[missed], pending[missed]
+        return result

@@ -1,6 +1,8 @@
 """Batches parked on disk, so that memory holds one at a time."""
 
+import os
 import pickle
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import IO, Generic, TypeVar
 
@@ -8,16 +10,20 @@ T = TypeVar("T")
 
 
 class Spool(Generic[T]):
-    """Append everything first, then iterate as often as needed. The file is private to this process."""
+    """Batches can be filed under numbered parts, and read back as often as needed. The file is this process's own."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._count = file, 0
+        self._file = file
+        self._offsets: defaultdict[int, list[int]] = defaultdict(list)
 
-    def append(self, batch: T) -> None:
+    def append(self, batch: T, part: int = 0) -> None:
+        self._offsets[part].append(self._file.seek(0, os.SEEK_END))
         pickle.dump(batch, self._file, pickle.HIGHEST_PROTOCOL)
-        self._count += 1
+
+    def part(self, number: int) -> Iterator[T]:
+        for offset in self._offsets[number]:
+            self._file.seek(offset)
+            yield pickle.load(self._file)
 
     def __iter__(self) -> Iterator[T]:
-        self._file.seek(0)
-        for _ in range(self._count):
-            yield pickle.load(self._file)
+        return self.part(0)

@@ -38,7 +38,8 @@ def _encode(columns: Sequence[Values]) -> NDArray[np.uint8]:
     if not texts:
         return rows.view(np.uint8)
     # A row alternates between runs of its fixed part (owner 0) and its texts (owners 1, 2, …).
-    ends = [(rows.dtype.fields or {})[f"length{index}"][1] + 4 for index in texts]
+    offsets = {name: field[1] for name, field in dict(rows.dtype.fields or ()).items()}
+    ends = [offsets[f"length{index}"] + 4 for index in texts]
     runs = np.empty((len(rows), 2 * len(texts) + 1), np.intp)
     runs[:, 0::2] = np.diff([0, *ends, rows.itemsize])
     runs[:, 1::2] = np.maximum(np.column_stack([column.lengths for column in texts.values()]), 0)

@@ -49,6 +49,14 @@ class Fixed:
     values: NDArray[Any]
     nulls: NDArray[np.bool_]
 
+    def filled(self) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """An element for every row, with zeros for NULL, and which rows have a value."""
+        if len(self.values) == len(self.nulls):
+            return self.values, ~self.nulls
+        filled = np.zeros((len(self.nulls), *self.values.shape[1:]), self.values.dtype)
+        filled[~self.nulls] = self.values
+        return filled, ~self.nulls
+
 
 @dataclass
 class FixedField(Field):

@@ -1,0 +1,122 @@
+"""What a leaker can do to a copy, on tables held as a numpy array for each column. The first column is the key."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from psycopg import sql
+
+from sandbox.cluster import Connection
+
+Table = dict[str, NDArray[Any]]
+Strategy = Callable[[NDArray[Any], Generator], NDArray[Any]]  # from one column of every copy, stacked, to the leak's
+
+
+def download(connection: Connection, relation: str) -> Table:
+    """`relation` is a name as dpfp_share() returns it. The rows come in key order."""
+    cursor = connection.execute(sql.SQL("SELECT * FROM {} ORDER BY 1").format(sql.SQL(relation)))
+    names = [column.name for column in cursor.description or ()]
+    return dict(zip(names, map(np.array, zip(*cursor.fetchall(), strict=True)), strict=True))
+
+
+def upload(connection: Connection, table: Table, name: str = "leak") -> str:
+    """Replace a temporary table of text columns, as a file's import would make."""
+    target = sql.Identifier(name)
+    columns = sql.SQL(", ").join(sql.SQL("{} text").format(sql.Identifier(column)) for column in table)
+    connection.execute(sql.SQL("CREATE TEMP TABLE IF NOT EXISTS {0} (); DROP TABLE {0}").format(target))
+    connection.execute(sql.SQL("CREATE TEMP TABLE {} ({})").format(target, columns))
+    with connection.cursor().copy(sql.SQL("COPY {} FROM STDIN").format(target)) as copy:
+        for row in zip(*(column.tolist() for column in table.values()), strict=True):
+            copy.write_row(row)
+    return name
+
+
+def accused(connection: Connection, table: Table) -> set[str]:
+    return {row[0] for row in connection.execute("SELECT recipient FROM dpfp_accuse(%s)", [upload(connection, table)])}
+
+
+def _each_attribute(table: Table, change: Callable[[str], NDArray[Any]]) -> Table:
+    return {name: change(name) if place else column for place, (name, column) in enumerate(table.items())}
+
+
+def row_count(table: Table) -> int:
+    return len(next(iter(table.values())))
+
+
+def some_rows(table: Table, count: int, random: Generator) -> Table:
+    """In random order."""
+    rows = random.choice(row_count(table), count, replace=False)
+    return {name: column[rows] for name, column in table.items()}
+
+
+def redrawn(table: Table, share: float, random: Generator) -> Table:
+    """Each cell, with this probability, becomes a uniform one of its column's values."""
+
+    def redraw(name: str) -> NDArray[Any]:
+        column = table[name]
+        return np.where(random.random(len(column)) < share, random.choice(np.unique(column), len(column)), column)
+
+    return _each_attribute(table, redraw)
+
+
+def without_key(table: Table) -> Table:
+    return dict(list(table.items())[1:])
+
+
+def rounded(table: Table, share: float) -> Table:
+    """Every column of numbers is rounded to a multiple of this share of its range."""
+
+    def round_off(name: str) -> NDArray[Any]:
+        column = table[name]
+        if column.dtype.kind not in "if":
+            return column
+        step = np.ptp(column) * share
+        return np.round(np.round(column / step) * step, 6)
+
+    return _each_attribute(table, round_off)
+
+
+def _by_frequency(sign: int) -> Strategy:
+    def choose(copies: NDArray[Any], random: Generator) -> NDArray[Any]:
+        first, second, share_of_first = _two_values(copies)
+        lead = sign * (share_of_first - 0.5) + random.uniform(-1e-6, 1e-6, len(first))
+        return np.where(lead > 0, first, second)
+
+    return choose
+
+
+def _two_values(copies: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """All copies together show at most two values in a cell."""
+    like_first = copies == copies[0]
+    return copies[0], copies[like_first.argmin(axis=0), np.arange(copies.shape[1])], like_first.mean(axis=0)
+
+
+def _interleave(copies: NDArray[Any], random: Generator) -> NDArray[Any]:
+    return copies[random.integers(len(copies), size=copies.shape[1]), np.arange(copies.shape[1])]
+
+
+def _toss_coin(copies: NDArray[Any], random: Generator) -> NDArray[Any]:
+    first, second, _ = _two_values(copies)
+    return np.where(random.random(len(first)) < 0.5, first, second)
+
+
+def _blank(copies: NDArray[Any], _: Generator) -> NDArray[Any]:
+    blanked = copies[0].astype(object)
+    blanked[(copies != copies[0]).any(axis=0)] = None
+    return blanked
+
+
+STRATEGIES: dict[str, Strategy] = {
+    "majority": _by_frequency(1),
+    "minority": _by_frequency(-1),
+    "interleaving": _interleave,
+    "coin toss": _toss_coin,
+    "blanking": _blank,
+}
+
+
+def colluded(copies: Sequence[Table], strategy: str, random: Generator) -> Table:
+    """One table from several recipients' copies, by one of STRATEGIES for the cells in which they differ."""
+    return _each_attribute(copies[0], lambda name: STRATEGIES[strategy](np.stack([c[name] for c in copies]), random))

@@ -1,0 +1,117 @@
+"""Scoring recipients against examinations, and saying what came of it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfp.core import tracing
+from dpfp.server import db
+from dpfp.server.examination import Examination
+from dpfp.server.gates import elevated
+from dpfp.server.leaks import Leak
+from dpfp.server.messages import counted, listed, notice, quoted
+
+_FINGERPRINTS_AT_ONCE = 500
+_HOLDERS = "FROM dpfp_private.shares WHERE source_id = $1 AND $2 BETWEEN first_release AND last_release"
+
+
+@dataclass
+class Verdict:
+    """A recipient's strongest result."""
+
+    recipient: str
+    examination: Examination
+    log10_p: float
+    log_evidence: float
+    bits_matched: int
+    bits_recovered: int
+
+    def row(self) -> db.Row:
+        return {
+            "recipient": self.recipient,
+            "source": self.examination.release.source.name,
+            "log10_p": self.log10_p,
+            "bits_matched": self.bits_matched,
+            "bits_recovered": self.bits_recovered,
+            "rows_matched": self.examination.rows_matched,
+            "release": self.examination.release.number,
+            "inverted": self.log10_p < 0 and 2 * self.bits_matched < self.bits_recovered,
+        }
+
+
+def _scored(examination: Examination, share_ids: list[int], tests: int) -> Iterator[Verdict]:
+    extracted, scheme = examination.extracted, examination.release.source.scheme
+    recovered = int(np.count_nonzero(extracted >= 0))
+    query = "SELECT recipient, trials, fingerprint FROM dpfp_private.shares WHERE id = ANY ($1::int[]) ORDER BY number"
+    for start in range(0, len(share_ids), _FINGERPRINTS_AT_ONCE):
+        shares = db.rows(query, share_ids[start : start + _FINGERPRINTS_AT_ONCE])
+        scores = tracing.score(scheme, extracted, [share["fingerprint"] for share in shares])
+        log10_p = tracing.log10_p(scores.log_evidence, np.array([share["trials"] for share in shares]), tests)
+        for share, *figures in zip(
+            shares, log10_p.tolist(), scores.log_evidence.tolist(), scores.matches.tolist(), strict=True
+        ):
+            yield Verdict(share["recipient"], examination, *figures, recovered)  # type: ignore[call-arg]
+
+
+@elevated
+def score(examinations: Sequence[Examination]) -> list[Verdict]:
+    """Strongest first. Every holder of a release is one test for each examination of it, and all are paid for."""
+    holders = [
+        db.value(f"SELECT ARRAY(SELECT id {_HOLDERS} ORDER BY id)", each.release.source.id, each.release.number)
+        for each in examinations
+    ]
+    best: dict[tuple[int, str], Verdict] = {}
+    for examination, share_ids in zip(examinations, holders, strict=True):
+        for verdict in _scored(examination, share_ids, sum(map(len, holders))):
+            key = (examination.release.source.id, verdict.recipient)
+            if key not in best or verdict.log10_p < best[key].log10_p:
+                best[key] = verdict
+    return sorted(best.values(), key=lambda verdict: (verdict.log10_p, -verdict.log_evidence))
+
+
+def report_match(leak: Leak, examination: Examination) -> None:
+    release, evidence = examination.release, examination.evidence(leak)
+    how = f"key {quoted(pair['leak'] for pair in evidence['key_columns'])}" if evidence["key_columns"] else "content"
+    columns = [
+        f'"{column["leak"]}"' + f' as "{column["source"]}"' * (column["leak"] != column["source"])
+        for column in evidence["columns"]
+    ]
+    details = [f"Columns used: {listed(columns)}."]
+    if evidence["skipped"]:
+        details.append(f"Columns skipped: {quoted(evidence['skipped'])}.")
+    if unreadable := int(examination.unreadable.sum()):
+        details.append(f"{counted(unreadable, 'cell')} could not be read.")
+    notice(
+        f"matched {examination.rows_matched:,} of {counted(examination.leak_rows, 'row')} to release {release.number} "
+        f"of {release.source.name} by {how}",
+        " ".join(details),
+    )
+
+
+def why_nobody(leak: Leak, closest: Examination | None, false_accusation: float) -> tuple[str, str]:
+    """The reason for an empty result, and a hint."""
+    if leak.sample_rows == 0:
+        return f"{leak.relation.label} has no rows", "Load the leaked rows first."
+    if closest is None or not closest.cells:
+        reason = "its columns match no table that you have shared, so it may be the wrong table"
+        return (
+            reason,
+            """If columns were renamed, pair them: columns => '{"name in the leak": "name in the source"}'.""",
+        )
+    source, agreement = closest.release.source, closest.agreement
+    if closest.rows_matched == 0:
+        reason = f"none of its rows could be matched to {source.name}, so it may be the wrong table"
+        return reason, "If it has the key under another name, pair that in columns."
+    if closest.like_source >= 0.95 * agreement.cells and closest.like_source > agreement.hits:
+        reason = f"its values match {source.name} itself rather than any copy"
+        return reason, "Look at who can read the table, its backups or its exports."
+    if agreement.significance < 3 and agreement.cells >= 500:
+        reason = f"its values fit the rows of {source.name} no better than chance, so it may be the wrong table"
+        return reason, "Check that it derives from a view of this source."
+    needed = tracing.votes_needed(source.scheme, source.recipients, false_accusation)
+    if (votes := int(closest.voted.sum())) < needed:
+        reason = f"it has too few rows: {counted(votes, 'cell')} voted, and an accusation takes about {needed:.0f}"
+        return reason, "Find more of the leak, or accept a larger false_accusation."
+    reason = f"it resembles {source.name}, but is too small, too altered, or not from one of its copies"
+    return reason, "dpfp_scores() shows how near each recipient comes."
