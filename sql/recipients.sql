@@ -4,3 +4,29 @@ LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$ SELECT dpfp.call('recipients.settings', ROW(view::oid)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_settings IS
     'The public settings of a view that you can read: the mechanism, domain and noise of each column';
+
+CREATE FUNCTION @extschema@.dpfp_estimate(
+    view regclass, column_name text, bin_width numeric DEFAULT NULL, sharp boolean DEFAULT false
+) RETURNS TABLE (value text, last_value text, observed bigint, estimate float8, standard_error float8, blur numeric)
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT * FROM jsonb_to_recordset(dpfp.call('recipients.estimate', ROW(view::oid, column_name, bin_width, sharp)))
+        AS (value text, last_value text, observed bigint, estimate float8, standard_error float8, blur numeric)
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_estimate IS
+    'Unbiased counts of the true values in a column of a view that you can read, with their standard errors';
+
+-- Unlike anyelement, anycompatible accepts a quoted name, so that this mistake gets a hint. The query looks some
+-- values up by their text, which must be written as it was for dpfp.call().
+CREATE FUNCTION @extschema@.dpfp_denoise(view anycompatible, prior jsonb DEFAULT NULL, columns text[] DEFAULT NULL)
+RETURNS SETOF anycompatible
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
+SET DateStyle = 'ISO, YMD' SET IntervalStyle = postgres SET TimeZone = UTC SET extra_float_digits = 3
+SET bytea_output = hex SET jit = off
+AS $$
+BEGIN
+    RETURN QUERY EXECUTE dpfp.call('denoising.query', ROW(pg_typeof(view)::oid, prior::text, columns)) #>> '{}';
+END
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_denoise IS
+    'The rows of a view with the best guess at each true value: SELECT * FROM dpfp_denoise(NULL::dpfp_shares.x)';
