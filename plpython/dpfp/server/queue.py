@@ -83,6 +83,12 @@ def _perform(job: db.Row) -> str:
     return str(db.value("SELECT $1::regclass::text", view))
 
 
+def _failure(error: Exception) -> Refusal:
+    if isinstance(error, Refusal | plpy.SPIError):
+        return as_refusal(error)
+    return Refusal(f"{type(error).__name__}: {error}", hint="Make the same call directly to see where it fails.")
+
+
 @operation
 def run_next() -> bool:
     """Run one job as the role that queued it, and say whether there was one."""
@@ -95,8 +101,8 @@ def run_next() -> bool:
         with plpy.subtransaction(), session.on_behalf_of(job["enqueued_by"]):
             result = gates.as_role(job["enqueued_by"], lambda: _perform(job))
         notice(f"{heading}: {result}", left)
-    except (Refusal, plpy.SPIError) as error:
-        refusal = as_refusal(error)
+    except Exception as error:  # whatever it is, or this job would stay first in line and hold up the rest
+        refusal = _failure(error)
         if refusal.sqlstate == _QUERY_CANCELED:
             raise
         if refusal.sqlstate == _DEADLOCK:
