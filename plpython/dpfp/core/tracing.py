@@ -15,6 +15,7 @@ from dpfp.core.schemes import Marks, Scheme
 
 FALSE_ACCUSATION = 1e-6  # the default of dpfp_accuse()
 STRENGTHS = np.array([0.025, 0.05, 0.1, 0.15, 0.22, 0.32, 0.45, 0.6, 0.8, 0.98])  # the grid of s
+HYPOTHESES = 4 * len(STRENGTHS)  # collusion or damage, upright or inverted
 
 _ONES_IN_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(axis=1, dtype=np.uint8)
 _ONES_IN_WORD = np.add.outer(_ONES_IN_BYTE, _ONES_IN_BYTE).ravel()
@@ -55,28 +56,33 @@ class Scores:
     matches: NDArray[np.int64]
 
 
-def score(scheme: Scheme, extracted: NDArray[np.int8], fingerprints: Sequence[bytes]) -> Scores:
-    """Multiply 1 - s + s/q over the matching slots and 1 - s over the others, then average over s and over inversion.
+def _log_factors(chances: Floats) -> tuple[Floats, Floats]:
+    """For a match and for a mismatch, by q and by hypothesis. Each hypothesis is that an extracted bit is the
+    recipient's with probability s, and otherwise another recipient's (collusion) or a coin toss (damage).
 
-    q is the chance that a random fingerprint has the extracted bit, so each factor has mean 1 for an innocent.
+    A factor is P(bit | fingerprint) / P(bit), so it has mean 1 over innocent fingerprints, whichever bit was extracted.
     """
+    q, s = chances[:, None], np.tile(STRENGTHS, 2)
+    otherwise = (1 - s) * np.where(np.arange(len(s)) < len(STRENGTHS), q, 0.5)
+    return np.log((s + otherwise) / (s * q + otherwise)), np.log(otherwise / (s * q + otherwise))
+
+
+def score(scheme: Scheme, extracted: NDArray[np.int8], fingerprints: Sequence[bytes]) -> Scores:
+    """Multiply the factors over the extracted slots, then average over the hypotheses and over inversion."""
     words = np.frombuffer(b"".join(fingerprints), "<u2").reshape(len(fingerprints), len(scheme.biases), -1)
-    counts = []  # for the slots extracted as 0 and as 1: how many ones and zeros a fingerprint has there, by bias
+    factors = [_log_factors(chances) for chances in (1 - scheme.biases, scheme.biases)]  # for a bit of 0, and of 1
+    terms = np.zeros((len(words), 2, HYPOTHESES // 2))
+    matches = np.zeros(len(words), np.int64)
     for bit in (0, 1):
         mask = np.packbits(extracted == bit, bitorder="little").view("<u2").reshape(words.shape[1:])
-        ones = _ONES_IN_WORD[words & mask].sum(axis=2, dtype=np.int64)
-        counts.append((_ONES_IN_WORD[mask].sum(axis=1, dtype=np.int64) - ones, ones))
-    recovered = np.count_nonzero(extracted >= 0)
-    odds = STRENGTHS / (1 - STRENGTHS)
-    gain_of_one, gain_of_zero = (np.log1p(odds / q[:, None]) for q in (scheme.biases, 1 - scheme.biases))
-    terms = np.hstack(
-        [
-            counts[flipped][0] @ gain_of_zero + counts[1 - flipped][1] @ gain_of_one + recovered * np.log1p(-STRENGTHS)
-            for flipped in (0, 1)
-        ]
-    )
-    log_evidence = np.logaddexp.reduce(terms, axis=1) - math.log(terms.shape[1])
-    return Scores(log_evidence, (counts[0][0] + counts[1][1]).sum(axis=1))
+        slots = _ONES_IN_WORD[mask].sum(axis=1, dtype=np.int64)
+        ones = _ONES_IN_WORD[words & mask].sum(axis=2, dtype=np.uint16).astype(np.int64)
+        having = (slots - ones, ones)  # by fingerprint and bias: how many of these slots hold a 0, and a 1
+        matches += having[bit].sum(axis=1)
+        for inverted in (0, 1):
+            match, mismatch = factors[bit ^ inverted]
+            terms[:, inverted] += having[bit ^ inverted] @ (match - mismatch) + slots @ mismatch
+    return Scores(np.logaddexp.reduce(terms.reshape(len(words), -1), axis=1) - math.log(HYPOTHESES), matches)
 
 
 def log10_p(log_evidence: Floats, trials: NDArray[np.integer], tests: int) -> Floats:
@@ -90,6 +96,6 @@ def votes_needed(scheme: Scheme, recipients: int, false_accusation: float) -> fl
     gains, weights = np.log(1 - strength + strength / biases), biases / biases.sum()
     mean = float(weights @ gains)
     spread = 1.645 * math.sqrt(max(float(weights @ gains**2) - mean**2, 0.0))
-    target = math.log(recipients * 2 * 3 * 2 * len(STRENGTHS) / false_accusation)  # allowing for a second SVT trial
+    target = math.log(recipients * 2 * 3 * HYPOTHESES / false_accusation)  # allowing for a second SVT trial
     slots = ((spread + math.sqrt(spread**2 + 4 * mean * target)) / (2 * mean)) ** 2
     return -scheme.slots * math.log1p(-slots / scheme.slots) if slots < scheme.slots else math.inf
