@@ -36,7 +36,7 @@ def quoted(names: Iterable[str]) -> str:
 
 def literal(text: str) -> str:
     """A string as it must be typed in the call that a hint suggests."""
-    return str(plpy.quote_literal(text))
+    return "'" + text.replace("'", "''") + "'"
 
 
 class Progress:
