@@ -179,5 +179,6 @@ def drop_unshared(source: Source) -> None:
     assert source.recipients == 0, "a shared release is evidence"
     for release in of(source):
         db.run(f"DROP TABLE {release.table}, {release.hidden_table}")
+        db.run("DELETE FROM dpfp_private.columns WHERE release_id = $1", release.id)
     db.run("DELETE FROM dpfp_private.releases WHERE source_id = $1", source.id)
     source.release = 0
