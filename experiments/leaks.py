@@ -21,7 +21,7 @@ def download(connection: Connection, relation: str) -> Table:
     return dict(zip(names, map(np.array, zip(*cursor.fetchall(), strict=True)), strict=True))
 
 
-def upload(connection: Connection, table: Table, name: str = "leak") -> str:
+def upload(connection: Connection, table: Table, name: str = "leaked_rows") -> str:
     """Replace a temporary table of text columns, as a file's import would make."""
     target = sql.Identifier(name)
     columns = sql.SQL(", ").join(sql.SQL("{} text").format(sql.Identifier(column)) for column in table)

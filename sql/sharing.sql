@@ -50,8 +50,10 @@ AS $$ SELECT dpfp.call('shares.revoke', ROW(source::oid, recipient)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_revoke IS
     'Drops the view of a recipient. The evidence stays, and no budget is refunded';
 
-CREATE FUNCTION @extschema@.dpfp_refresh(source regclass, reissue boolean DEFAULT false)
-RETURNS TABLE (release integer, rows_added bigint, rows_removed bigint, rows_returned bigint, rows_stale bigint)
+CREATE FUNCTION @extschema@.dpfp_refresh(
+    source regclass, reissue boolean DEFAULT false,
+    OUT release integer, OUT rows_added bigint, OUT rows_removed bigint, OUT rows_returned bigint, OUT rows_stale bigint
+)
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT * FROM jsonb_to_record(dpfp.call('refresh.refresh', ROW(source::oid, reissue)))

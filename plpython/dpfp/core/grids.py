@@ -51,13 +51,13 @@ def _round_sizes(datatype: DataType, near: Fraction) -> Iterator[Fraction]:
 
 
 def _rounded_outward(datatype: DataType, least: Fraction, greatest: Fraction) -> tuple[Fraction, Fraction]:
-    """Bounds at multiples of the largest round size within half the range, so that they are no row's own value."""
-    half = (greatest - least) / 2
-    if half == 0:
+    """Bounds at multiples of the largest round size within a quarter of the range, to hide the extreme values."""
+    quarter = (greatest - least) / 4
+    if quarter == 0:
         return least, greatest
-    sizes = _round_sizes(datatype, half)
+    sizes = _round_sizes(datatype, quarter)
     size = next(sizes)
-    while (larger := next(sizes)) <= half:
+    while (larger := next(sizes)) <= quarter:
         size = larger
     lower, upper = least // size * size, math.ceil(greatest / size) * size
     limits = datatype.limits or (lower, upper)
@@ -145,7 +145,7 @@ def lay_grid(server: Server, column: Column, options: Options, profile: Profile,
         origin = _farthest_accepted(server, column, inner, reach, -step)
     last = upper - (upper - origin) % step
     if declared_upper is None:
-        inner = greatest - (greatest - origin) % step
+        inner = origin + (min(greatest, ceiling) - origin) // step * step
         reach = max((upper - inner) // step, int(inner < greatest and inner + step <= ceiling))
         last = _farthest_accepted(server, column, inner, reach, step)
     size = (last - origin) // step + 1

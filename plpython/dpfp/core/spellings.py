@@ -96,6 +96,8 @@ class Style:
         return (date + clock).replace(tzinfo=zone)
 
     def _date(self, text: str) -> datetime.datetime:
+        if text.endswith("bc"):
+            raise ValueError("before the first year that Python has")
         numbers = re.findall(r"\d+", text)
         months = [_MONTHS.index(word[:3]) + 1 for word in re.findall(r"[a-z]+", text) if word[:3] in _MONTHS]
         if len(numbers) == 1 and len(numbers[0]) == 8:

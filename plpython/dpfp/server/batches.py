@@ -89,7 +89,7 @@ def _scan_cursor(relation: Relation, fields: Fields, consume: Callable[[Batch], 
             break
         count = max(1, int(count * _growth(batch, most_rows)))
         consume(batch)
-    db.run(f"CLOSE {portal}")
+    db.run(f"DO $$ DECLARE portal refcursor := '{portal}'; BEGIN CLOSE portal; END $$")  # plain CLOSE fails in as_role
 
 
 def scan(relation: Relation, fields: Fields, consume: Callable[[Batch], None]) -> None:

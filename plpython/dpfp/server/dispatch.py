@@ -32,11 +32,11 @@ def operation(function: F) -> F:
     return function
 
 
-def as_refusal(error: Exception) -> Refusal:
+def as_refusal(error: "Refusal | plpy.SPIError") -> Refusal:
     """Our own error as it is, and PostgreSQL's in the same form."""
     if isinstance(error, Refusal):
         return error
-    sqlstate, (_, detail, hint, *_) = error.sqlstate, error.spidata  # type: ignore[attr-defined]
+    sqlstate, (_, detail, hint, *_) = error.sqlstate, error.spidata
     hint = hint or _HINTS.get(sqlstate, "The call changed nothing.")
     return Refusal(str(error), detail=detail, hint=hint, sqlstate=sqlstate)
 

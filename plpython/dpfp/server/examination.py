@@ -66,6 +66,11 @@ class Examination:
         return self.votes.extract(_LEAST_CONTENT_MARGIN if self.matched_by == "content" else 0.0)
 
     @property
+    def closeness(self) -> tuple[bool, float, int]:
+        """For ranking: rows found by key come first, since some row fits almost any content."""
+        return self.agreement.cells > 0, self.agreement.significance, self.rows_matched
+
+    @property
     def explains_leak(self) -> bool:
         """Whether nearly every leaked row is, by its key, a lightly altered row of this release."""
         return self.rows_matched >= 0.9 * self.leak_rows and self.agreement.share >= 0.8
@@ -166,16 +171,16 @@ def by_content(leak: Leak, recognition: Recognition) -> Examination:
     plans = [pair.plan for pair in recognition.cells]
     read: list[LeakedRows] = []
     leak.read([], recognition.cells, read.append, limit=min(keyless.MAX_ROWS, _CONTENT_CELLS // len(plans)))
-    for rows in read:
-        examination.count_leaked(rows.codes)
-        matcher = keyless.Matcher(
-            [plan.marking.mechanism for plan in plans], rows.codes, release.rows + release.hidden_rows
-        )
-        for tolerance in matcher.tolerances:
-            if matcher.begin(tolerance):
-                Reader(release, plans, with_keys=False).scan(lambda batch, add=matcher.add: add(batch.cells))  # type: ignore[misc]
-        if result := matcher.result():
-            numbers, weights, cells = result
-            examination.vote(joining.take(rows.codes, numbers), cells, weights)
-            examination.rows_matched = len(np.unique(numbers))
+    if not read:
+        return examination
+    codes = read[0].codes
+    examination.count_leaked(codes)
+    matcher = keyless.Matcher([plan.marking.mechanism for plan in plans], codes, release.rows + release.hidden_rows)
+    for tolerance in matcher.tolerances:
+        if matcher.begin(tolerance):
+            Reader(release, plans, with_keys=False).scan(lambda batch: matcher.add(batch.cells))
+    if result := matcher.result():
+        numbers, weights, cells = result
+        examination.vote(joining.take(codes, numbers), cells, weights)
+        examination.rows_matched = len(np.unique(numbers))
     return examination

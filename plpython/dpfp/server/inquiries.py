@@ -41,7 +41,7 @@ def _examine(leak: Leak, candidates: Sequence[Release]) -> list[Examination]:
         keyless = [recognition.without_key(leak, each) for each in named]
         widest = max((len(each.cells) for each in keyless), default=0)
         done += [examination.by_content(leak, each) for each in keyless if len(each.cells) >= max(2, widest / 2)]
-    return sorted(done, key=lambda each: (-each.agreement.significance * (each.rows_matched > 0), -each.rows_matched))
+    return sorted(done, key=lambda each: each.closeness, reverse=True)
 
 
 def _investigate(leaked: int, source: int | None, columns: str | None) -> tuple[Leak, list[Examination]]:

@@ -48,10 +48,8 @@ def _scored(examination: Examination, share_ids: list[int], tests: int) -> Itera
         shares = db.rows(query, share_ids[start : start + _FINGERPRINTS_AT_ONCE])
         scores = tracing.score(scheme, extracted, [share["fingerprint"] for share in shares])
         log10_p = tracing.log10_p(scores.log_evidence, np.array([share["trials"] for share in shares]), tests)
-        for share, *figures in zip(
-            shares, log10_p.tolist(), scores.log_evidence.tolist(), scores.matches.tolist(), strict=True
-        ):
-            yield Verdict(share["recipient"], examination, *figures, recovered)  # type: ignore[call-arg]
+        for share, p, evidence, matches in zip(shares, log10_p, scores.log_evidence, scores.matches, strict=True):
+            yield Verdict(share["recipient"], examination, float(p), float(evidence), int(matches), recovered)
 
 
 @elevated
