@@ -1,0 +1,51 @@
+"""Finding the column names among titles, notes and data."""
+
+import re
+import unicodedata
+from collections import Counter
+from itertools import chain, count, zip_longest
+
+from dpfp.client import formulas
+from dpfp.client.database import clipped
+from dpfp.client.reading.records import Record
+
+_DEEPEST = 30  # records above the header
+_NUMBER_OR_DATE = re.compile(r"[-+(]?[.,]?\d[\d\s.,:/+\-TZe]*[)%]?")
+_SYSTEM_COLUMNS = frozenset({"tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"})
+
+
+def find(sample: list[Record]) -> tuple[int, bool]:
+    """Where the table starts in the first records of a file, and whether it starts with a header.
+
+    The table has started by the first record that fills every column in use. Up to there, the header is the record
+    with the most names: cells that are not numbers or dates, and do not come again in their column.
+    """
+    rows = [[cell.strip() for cell in record.cells] for record in sample]
+    filled = [{place for place, cell in enumerate(row) if cell} for row in rows]
+    body = filled[min(_DEEPEST, len(rows) // 2) :]
+    used = {place for place, times in Counter(chain(*body)).items() if 2 * times >= len(body)}
+    last = next((index for index, places in enumerate(filled[:_DEEPEST]) if places >= used), None)
+    names = [_count_names(rows, index) for index in range(min(_DEEPEST, len(rows)) if last is None else last + 1)]
+    best = names.index(max(names))
+    if 2 * names[best] > len(used) or (best == last and 2 * names[best] == len(used)):
+        return best, True
+    return next((index for index, places in enumerate(filled) if 2 * len(places) > len(used)), 0), False
+
+
+def _count_names(rows: list[list[str]], index: int) -> int:
+    row = rows[index]
+    below = {cell for other in rows[index + 1 :] if other != row for cell in enumerate(other)}
+    cells = {cell for place, cell in enumerate(row) if cell and (place, cell) not in below}
+    return sum(not _NUMBER_OR_DATE.fullmatch(cell) for cell in cells)
+
+
+def column_names(header: list[str], width: int) -> list[str]:
+    """Names that PostgreSQL accepts, all different, and otherwise as the file has them."""
+    names: list[str] = []
+    taken = set(_SYSTEM_COLUMNS)
+    for number, cell in zip_longest(range(1, width + 1), header, fillvalue=""):
+        stem = unicodedata.normalize("NFC", formulas.unguard(cell.strip())) or f"column_{number}"
+        candidates = (clipped(stem, f"_{attempt}" if attempt > 1 else "") for attempt in count(1))
+        names.append(next(name for name in candidates if name not in taken))
+        taken.add(names[-1])
+    return names

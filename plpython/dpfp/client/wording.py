@@ -1,0 +1,43 @@
+"""Numbers and names as a person reads them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+SIZE_UNITS = {"GB": 1 << 30, "MB": 1 << 20, "KB": 1 << 10}
+
+# Control characters, the marks that reorder text, and the surrogates that stand for a file name's undecodable bytes.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_MOST_NAMES = 12
+
+
+def printable(text: str) -> str:
+    """A leak is written by an adversary, who must not get to move the cursor or forge a line of the verdict."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(names: Iterable[str]) -> str:
+    shown = [f'"{name}"' for name in names]
+    return ", ".join(shown[:_MOST_NAMES]) + (f" and {len(shown) - _MOST_NAMES} more" * (len(shown) > _MOST_NAMES))
+
+
+def excerpt(text: str, length: int = 60) -> str:
+    return text if len(text) <= length else f"{text[:length]}..."
+
+
+def size(count: int) -> str:
+    for unit, factor in SIZE_UNITS.items():
+        if count >= factor:
+            return f"{count / factor:.4g} {unit}"
+    return counted(count, "byte")
+
+
+def scientific(log10_p: float) -> tuple[str, int]:
+    """Mantissa and exponent of a p-value too small for a float, rounded up so as never to overstate the evidence."""
+    exponent = math.floor(log10_p)
+    tenths = math.ceil(round(10 ** (log10_p - exponent + 1), 9))
+    return ("1", exponent + 1) if tenths == 100 else (f"{tenths / 10:g}", exponent)
