@@ -1,0 +1,5 @@
+import sys
+
+from dpfp.client.cli import main
+
+sys.exit(main())

@@ -1,0 +1,129 @@
+"""Runs a command, and turns its result or its failure into output and an exit status."""
+
+import io
+import json
+import signal
+import sys
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict
+from datetime import datetime
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psycopg
+
+from dpfp.client import accusing, arguments, database, exporting, importing, report, summaries
+from dpfp.client.console import Console, Message
+from dpfp.client.database import Connection
+from dpfp.client.errors import Failure
+from dpfp.client.outputs import Output
+from dpfp.client.reading.leak import Leak, Options, open_leak
+from dpfp.client.wording import printable
+
+
+class Status(IntEnum):
+    """Python exits with 1 on a crash and argparse with 2, so neither can be mistaken for a verdict."""
+
+    DONE = 0
+    ERROR = 1
+    NOBODY_ACCUSED = 3
+    INTERRUPTED = 130
+
+
+class Outcome(NamedTuple):
+    fields: dict[str, Any]
+    summary: list[str]
+    status: Status = Status.DONE
+
+
+def main() -> int:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # cancel the query and clean up, as for Ctrl-C
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    return run(sys.argv[1:])
+
+
+def run(command_line: list[str]) -> Status:
+    options = arguments.parse(command_line)
+    console = Console(quiet=options.quiet)
+    command = {"export": _export, "import": _import, "accuse": _accuse}[options.command]
+    try:
+        with database.connect(options.dbname, console) as connection:
+            outcome = command(connection, options, console)
+    except (Failure, psycopg.Error, OSError, UnicodeEncodeError, KeyboardInterrupt) as error:
+        outcome = _failed(error, console)
+    if options.json:
+        fields = {**outcome.fields, "messages": [asdict(message) for message in console.messages]}
+        print(json.dumps(fields, indent=2, default=datetime.isoformat))
+    else:
+        for line in outcome.summary:
+            print(printable(line))
+    return outcome.status
+
+
+def _export(connection: Connection, options: Namespace, console: Console) -> Outcome:
+    result = exporting.export(
+        connection, options.source, options.recipient, options.output, console, force=options.force
+    )
+    return Outcome(asdict(result), summaries.of_export(result))
+
+
+def _import(connection: Connection, options: Namespace, console: Console) -> Outcome:
+    with _open_leak(options, console, skip_damaged=False) as leak:
+        result = importing.import_leak(connection, leak, options.table, console)
+    return Outcome(asdict(result), summaries.of_import(result))
+
+
+def _accuse(connection: Connection, options: Namespace, console: Console) -> Outcome:
+    page: Path | None = options.report
+    if page and page.exists() and options.file != "-" and page.samefile(options.file):
+        raise Failure("the report would replace the leaked file", hint="Give --report another name.")
+    with (
+        Output(page, force=options.force) if page else nullcontext() as output,
+        _open_leak(options, console, skip_damaged=True) as leak,
+    ):
+        verdict = accusing.accuse(
+            connection,
+            leak,
+            console,
+            source=options.source,
+            false_accusation=options.false_accusation,
+            columns=options.columns,
+        )
+        if output:
+            output.write(report.render(verdict, console.messages))
+            output.publish()
+    return Outcome(
+        {**asdict(verdict), "report": page and str(page)},
+        summaries.of_verdict(verdict) + ([f"The report is in {page}."] if page else []),
+        Status.DONE if verdict.accused else Status.NOBODY_ACCUSED,
+    )
+
+
+def _open_leak(options: Namespace, console: Console, *, skip_damaged: bool) -> AbstractContextManager[Leak]:
+    reading = Options(
+        options.encoding, options.delimiter, options.sheet, options.header_line, options.max_size, skip_damaged
+    )
+    return open_leak(options.file, reading, console)
+
+
+def _failed(error: BaseException, console: Console) -> Outcome:
+    match error:
+        case Failure():
+            message = Message("ERROR", error.message, hint=error.hint)
+        case psycopg.Error() if error.diag.message_primary:
+            message = Message.from_server(error.diag)
+        case psycopg.Error():
+            hint = "Check --dbname, or PGHOST, PGPORT, PGUSER and PGDATABASE."
+            message = Message("ERROR", " ".join(str(error).split()), hint=hint)
+        case UnicodeEncodeError():
+            message = Message("ERROR", f"not valid text: {printable(error.object)}", hint="Use a UTF-8 locale.")
+        case KeyboardInterrupt():
+            message = Message("ERROR", "interrupted")
+        case _:
+            message = Message("ERROR", str(error))
+    console.tell(message)
+    fields = {"error": {**asdict(message), "sqlstate": getattr(error, "sqlstate", None)}}
+    return Outcome(fields, [], Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else Status.ERROR)

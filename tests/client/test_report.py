@@ -1,0 +1,109 @@
+import hashlib
+import math
+import os
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+from dpfp.client.wording import scientific
+from tests.client.files import as_csv, as_xlsx
+from tests.support import SECRET
+
+
+class Page(HTMLParser):
+    def __init__(self, name):
+        super().__init__()
+        self.html, self.elements, self.text = Path(name).read_text(encoding="utf-8"), [], ""
+        self.feed(self.html)
+        self.text = " ".join(self.text.split())
+
+    def handle_starttag(self, tag, attributes):
+        self.elements.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def positions(self, kind):
+        styles = [attributes["style"] for _, attributes in self.elements if attributes.get("class") == kind]
+        return [float(re.search(r"([\d.]+)%", style)[1]) for style in styles]
+
+
+@pytest.fixture
+def report(dpfp):
+    def of(rows, status=0):
+        Path("leak.csv").write_text(as_csv(rows))
+        assert dpfp("accuse", "leak.csv", "--report", "report.html").status == status
+        return Page("report.html")
+
+    return of
+
+
+def test_the_report_says_who_when_and_on_what_evidence(report, copies, module_db):
+    page = report(copies("sp_7"))
+    shared_at = module_db.value("SELECT shared_at AT TIME ZONE 'UTC' FROM dpfp.shares WHERE recipient = 'sp_7'")
+    for fact in [
+        "the copy made for sp_7",
+        f"{shared_at:%B %Y, %H:%M} UTC",
+        "at most 1 in a million",
+        "whose copy leaked, not who leaked it",
+        "can make any recipient’s copy",
+        hashlib.sha256(Path("leak.csv").read_bytes()).hexdigest(),
+        "1,000 could be matched to nursery by the key (id)",
+        "has_nurs",
+        *(f"sp_{number} " for number in range(1, 13)),
+    ]:
+        assert fact in page.text
+
+
+def test_only_the_accused_reach_the_threshold_on_the_chart(report, copies):
+    page = report(copies("sp_7")[:500] + copies("sp_2")[500:])
+    (threshold,) = set(page.positions("line"))
+    assert [length >= threshold for length in page.positions("bar")] == [True] * 2 + [False] * 5
+    assert max(page.positions("dot")) < threshold < max(page.positions("bar")) <= 100
+    assert "fingerprints of 2 copies" in page.text
+
+
+def test_the_report_is_self_contained_and_holds_nothing_private(report, copies):
+    page = report(copies("sp_7"))
+    assert not [tag for tag, attributes in page.elements if tag == "script" or {"src", "href"} & set(attributes)]
+    assert not re.search(r"url\(|@import|[01?]{32}", page.html)
+    assert SECRET.hex() not in page.html
+    assert "less_proper" not in page.html
+
+
+@pytest.mark.parametrize(("rows", "reason"), [(3, "too few rows"), (0, "wrong table")])
+def test_a_report_without_an_accusation_says_why_and_clears_nobody(report, copies, rows, reason):
+    page = report(copies("sp_7")[:rows] or [["fruit", "price"], ["apple", 1.5]], status=3)
+    assert "could not be traced" in page.text
+    assert reason in page.text
+    assert "This clears nobody" in page.text
+
+
+def test_users_text_stays_text(dpfp, copies):
+    recipient, column, sheet, name = "<blink>{{ 7*7 }}</blink>", '"><marquee>', "<img src=x>", "<script>a.xlsx"
+    header, *rows = copies(recipient)
+    Path(name).write_bytes(as_xlsx(**{sheet: [[*header, column], *rows], "<video>": [["cover"]]}))
+    assert dpfp("accuse", name, "--report", "report.html").status == 0
+    page = Page("report.html")
+    assert not {tag for tag, _ in page.elements} & {"blink", "marquee", "img", "script", "video"}
+    for text in (recipient, column, sheet, name, "<video>"):
+        assert text in page.text
+
+
+def test_the_report_replaces_neither_the_leak_nor_an_older_report(dpfp):
+    Path("leak.csv").write_text("a,b\n1,2\n")
+    Path("old.html").write_text("old")
+    assert "would replace the leaked file" in dpfp("accuse", "leak.csv", "--report", "./leak.csv", "--force").err
+    assert "already exists" in dpfp("accuse", "leak.csv", "--report", "old.html").err
+    assert dpfp("accuse", "absent.csv", "--report", "new.html").status == 1
+    assert {name: Path(name).read_text() for name in os.listdir()} == {"leak.csv": "a,b\n1,2\n", "old.html": "old"}
+
+
+@pytest.mark.parametrize(
+    ("log10_p", "shown"),
+    [(0, ("1", 0)), (-6, ("1", -6)), (math.log10(0.05), ("5", -2)), (-5000.5, ("3.2", -5001)), (-6.001, ("1", -6))],
+)
+def test_a_p_value_is_rounded_up(log10_p, shown):
+    assert scientific(log10_p) == shown
