@@ -1,7 +1,11 @@
 import json
+import subprocess
+import sys
 
 import pytest
 from scipy import stats
+
+from sandbox.installation import PROJECT
 
 VIEW = "dpfp_shares.mixed_sp_1"
 COLUMNS = {
@@ -167,6 +171,15 @@ def test_denoising_comes_closer_to_the_source(denoised, column):
     assert stats.ttest_rel(after, before, alternative="less").pvalue < 1e-3
 
 
+def test_the_owner_can_measure_and_bound_every_type(mixed):
+    measured = dict(mixed.rows("SELECT column_name, changed FROM dpfp_utility('mixed', 'sp_1')"))
+    expected = dict(mixed.rows("SELECT column_name, value FROM dpfp_bounds('mixed') WHERE quantity = 'changed'"))
+    assert measured.keys() == expected.keys() == {*LISTED, *GRIDDED, "stage", "fine"}
+    del measured["weight"], measured["ratio"]  # their source values lie between the points of the grid
+    for column, share in measured.items():
+        assert abs(share - expected[column]) <= stats.norm.isf(1e-5) * (0.25 / (0.9 * ROWS)) ** 0.5
+
+
 def test_a_supplied_prior_decides(analyst):
     prior = {"kind": {"NULL": 1}, "born": {"1970-05-06": 2}, "midnight": {"2020-07-01": 1}, "children": {"1.50": 1}}
     query = f"""
@@ -194,3 +207,18 @@ def test_denoising_runs_no_check_of_a_domain(db):
     db.notices.clear()
     assert db.column(f"SELECT DISTINCT x FROM dpfp_denoise(NULL::{view})") == [0]
     assert db.notices == []
+
+
+def test_the_manuals_correction_of_an_exported_file_agrees(db, tmp_path):
+    db.run("""
+        CREATE TABLE visits AS SELECT n AS id, (ARRAY['none', 'none', 'mild', 'none', 'severe'])[n % 6] AS pain
+        FROM generate_series(1, 2000) n
+    """)
+    (view,) = db.share("visits", options="key_columns => '{id}'")
+    with db.connection.cursor().copy(f"COPY (TABLE {view}) TO STDOUT CSV HEADER") as rows:
+        (tmp_path / "visits.csv").write_bytes(b"".join(rows))
+    (tmp_path / "settings.json").write_text(db.value("SELECT dpfp_settings(%s)::text", view))
+    script = (PROJECT / "docs" / "recipients.md").read_text().split("```python")[1].split("```")[0]
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    query = "SELECT concat_ws(' ', value, round(estimate), round(standard_error)) FROM dpfp_estimate(%s, 'pain')"
+    assert printed.splitlines() == db.column(f"{query} WHERE value IS NOT NULL", view)

@@ -1,0 +1,74 @@
+"""dpfp_utility(): a recipient's view beside the source as it is now."""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import Any
+
+from dpfp.core.errors import WRONG_STATE, Refusal
+from dpfp.core.plans import ColumnPlan
+from dpfp.core.utility import Comparison
+from dpfp.server import batches, copies, db, fields, gates, shares, sources, views
+from dpfp.server.bounds import current_column
+from dpfp.server.catalog import Relation, as_text
+from dpfp.server.dispatch import operation
+from dpfp.server.messages import literal
+
+_BATCH_CELLS = 1 << 19
+
+
+def _batches(clause: str, wanted: batches.Fields) -> Iterator[dict[Any, Any]]:
+    """A join's rows, a batch at a time. The DISTINCT rules out a hash aggregate, which would hold them all."""
+    aliases = {key: f"v{index}" for index, key in enumerate(wanted)}
+    aggregates = {key: field.aggregates(aliases[key], careful=True) for key, field in wanted.items()}
+    values = ", ".join(f"{field.expression} AS {aliases[key]}" for key, field in wanted.items())
+    targets = ", ".join(f"{target} AS a{index}" for index, target in enumerate(chain(*aggregates.values())))
+    numbered = f"SELECT row_number() OVER () / {_BATCH_CELLS // len(wanted)} AS part, {values} FROM {clause}"
+    query = f"SELECT count(*) AS rows, {targets}, count(DISTINCT part) FROM ({numbered}) AS numbered GROUP BY part"
+    for row in db.stream(query):
+        results = iter(row.values())
+        rows = next(results)
+        yield {
+            key: wanted[key].decode(list(islice(results, len(group))), rows, True) for key, group in aggregates.items()
+        }
+
+
+def _same_key(table: Relation, plan: ColumnPlan) -> str:
+    sides = {
+        f"source.{db.quote(plan.name)}": current_column(table, plan).type,
+        f"copy.{db.quote(plan.name)}": plan.type,
+    }
+    if plan.type.kind in ("integer", "uuid"):
+        return " = ".join(f"{value}::{datatype.base}" for value, datatype in sides.items())
+    return " = ".join(f'({as_text(value, datatype)}) COLLATE "C"' for value, datatype in sides.items())
+
+
+def _compare(table: Relation, view_oid: int) -> list[db.Row]:
+    table.lock()
+    copy = copies.get(view_oid)
+    condition = " AND ".join(_same_key(table, plan) for plan in copy.plans if plan.action == "key")
+    clause = f"{table.sql} AS source JOIN {copy.view.sql} AS copy ON {condition}"
+    marked = [plan for plan in copy.plans if plan.action == "mark"]
+    types = {("source", plan.name): current_column(table, plan).type for plan in marked}
+    types |= {("copy", plan.name): plan.type for plan in marked}
+    comparisons = {plan.name: Comparison(plan) for plan in marked}
+    wanted = {column: fields.value_field(db.quote(*column), datatype) for column, datatype in types.items()}
+    for batch in _batches(clause, wanted) if wanted else ():
+        vectors = {column: fields.to_vector(batch[column], datatype) for column, datatype in types.items()}
+        for name, comparison in comparisons.items():
+            comparison.add(vectors["source", name], vectors["copy", name])
+    return [comparison.row() for comparison in comparisons.values()]
+
+
+@operation
+def utility(oid: int | None, recipient: str) -> list[db.Row]:
+    shares.check_recipient(recipient)
+    source = sources.get(oid)
+    table, view = source.table(), views.qualified(shares.get(source, recipient)["view_name"])
+    query = "SELECT view::oid::bigint FROM to_regclass($1) AS view WHERE has_table_privilege($2::name, view, 'SELECT')"
+    if (view_oid := db.value(query, view, table.owner)) is None:
+        raise Refusal(
+            f'the view of "{recipient}" is revoked, or the owner of {source.name} cannot read it',
+            hint=f"dpfp_share({literal(source.name)}, {literal(recipient)}) opens it again, and spends nothing.",
+            sqlstate=WRONG_STATE,
+        )
+    return gates.as_role(table.owner, lambda: _compare(table, view_oid))
