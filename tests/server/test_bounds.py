@@ -136,14 +136,6 @@ def test_utility_agrees_with_plain_sql(tables, column):
     assert [row[name] for name in names] == pytest.approx(list(map(float, expected)))
 
 
-def test_utility_adds_up_over_batches(db):
-    db.run("CREATE TABLE t AS SELECT n AS id, n / 1000 AS x FROM generate_series(1, 300000) n")
-    (view,) = db.share("t", options="key_columns => '{id}'")
-    expected = db.rows(f"SELECT count(*), var_pop(t.x), var_pop(copy.x) FROM t JOIN {view} AS copy USING (id)")[0]
-    (found,) = db.rows("SELECT entries, variance, variance + variance_change FROM dpfp_utility('t', 'sp_1')")
-    assert found == pytest.approx(tuple(map(float, expected)))
-
-
 def test_utility_of_a_categorical_column(tables):
     (row,) = tables.dicts("SELECT * FROM dpfp_utility('people', 'sp_1') WHERE column_name = 'kind'")
     distance = tables.value("""

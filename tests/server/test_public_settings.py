@@ -46,7 +46,9 @@ def test_settings_hold_the_public_facts_and_nothing_else(people):
     assert grade["domain"] == {"size": 3, "values": ["c", "b", "a"]}
     assert grade["noise"] == pytest.approx({"bits": 2, "flip": 1 / (1 + math.e)})
     assert kind.keys() == grade.keys() == score.keys() == age.keys()
-    assert (score["domain"]["min"], score["domain"]["max"]) == ("0", "30")
+    assert score["domain"].keys() == age["domain"].keys()
+    for extreme in people.rows("SELECT min(score), max(score) FROM people")[0]:
+        assert f"{extreme:.3f}"[:-1] not in json.dumps(score)
 
 
 def test_only_readers_of_a_view_get_its_settings(people):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dpfp.core.bounds import Histogram
 from dpfp.core.mechanisms import Bitwise, Floats, Ordinal
 from dpfp.core.schemes import Paper, Scheme
-from dpfp.core.tracing import STRENGTHS
+from dpfp.core.tracing import HYPOTHESES, _log_factors
 
 CONFIDENCE = 0.95
 _MOST_ROWS = 1 << 40
@@ -95,9 +95,9 @@ def slot_outcomes(scheme: Scheme, votes: Floats) -> tuple[float, float]:
 
 def _paper_evidence(right: NDArray[np.integer], wrong: NDArray[np.integer]) -> Floats:
     """tracing.score(), which for uniform bits depends on the counts of matches and mismatches alone."""
-    up, down = np.log1p(STRENGTHS), np.log1p(-STRENGTHS)
+    up, down = _log_factors(Paper.biases)
     terms = np.multiply.outer(right, np.append(up, down)) + np.multiply.outer(wrong, np.append(down, up))
-    return np.logaddexp.reduce(terms, axis=-1) - math.log(2 * len(STRENGTHS))
+    return np.logaddexp.reduce(terms, axis=-1) - math.log(HYPOTHESES)
 
 
 def _paper_chances(slots: int, right: float, wrong: float, targets: Floats) -> Floats:
@@ -110,16 +110,16 @@ def _paper_chances(slots: int, right: float, wrong: float, targets: Floats) -> F
 
 
 def _paired_chances(scheme: Scheme, right: float, wrong: float, targets: Floats) -> Floats:
-    """From three moments of the best single strength's sum. The others only add to the evidence."""
-    biases = np.concatenate([scheme.biases, 1 - scheme.biases])
-    chances = np.append(right * biases / biases.sum(), [wrong, 1 - right - wrong])
+    """From three moments of the best single hypothesis's sum. The others only add to the evidence."""
+    biases = np.concatenate([scheme.biases, 1 - scheme.biases])  # the chance of the leaker's bit, in any slot
+    chances = np.concatenate([right * biases / biases.sum(), wrong * biases / biases.sum(), [1 - right - wrong]])
+    factors = np.vstack([_log_factors(biases)[0], _log_factors(1 - biases)[1]])
     best = np.zeros(len(targets))
-    for strength in STRENGTHS:
-        gains = np.append(np.log(1 - strength + strength / biases), [math.log1p(-strength), 0])
+    for gains in np.pad(factors, ((0, 1), (0, 0))).T:
         mean = float(chances @ gains)
         variance, third = (scheme.slots * float(chances @ (gains - mean) ** power) for power in (2, 3))
         if variance > 1e-9:
-            z = (scheme.slots * mean - math.log(2 * len(STRENGTHS)) - targets) / math.sqrt(variance)
+            z = (scheme.slots * mean - math.log(HYPOTHESES) - targets) / math.sqrt(variance)
             skewness = third / variance**1.5 * (z**2 - 1) * np.exp(-(z**2) / 2) / (6 * math.sqrt(2 * math.pi))
             best = np.maximum(best, np.array(list(map(_normal_below, z))) + skewness)
     return np.minimum(best, 1)

@@ -1,8 +1,6 @@
 """dpfp_utility(): a recipient's view beside the source as it is now."""
 
-from collections.abc import Iterator
-from itertools import chain, islice
-from typing import Any
+from dataclasses import asdict, dataclass
 
 from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.plans import ColumnPlan
@@ -13,23 +11,16 @@ from dpfp.server.catalog import Relation, as_text
 from dpfp.server.dispatch import operation
 from dpfp.server.messages import literal
 
-_BATCH_CELLS = 1 << 19
 
+@dataclass(frozen=True)
+class _Joined(Relation):
+    """A table joined to a view, to be read through a cursor like any relation that is not a heap."""
 
-def _batches(clause: str, wanted: batches.Fields) -> Iterator[dict[Any, Any]]:
-    """A join's rows, a batch at a time. The DISTINCT rules out a hash aggregate, which would hold them all."""
-    aliases = {key: f"v{index}" for index, key in enumerate(wanted)}
-    aggregates = {key: field.aggregates(aliases[key], careful=True) for key, field in wanted.items()}
-    values = ", ".join(f"{field.expression} AS {aliases[key]}" for key, field in wanted.items())
-    targets = ", ".join(f"{target} AS a{index}" for index, target in enumerate(chain(*aggregates.values())))
-    numbered = f"SELECT row_number() OVER () / {_BATCH_CELLS // len(wanted)} AS part, {values} FROM {clause}"
-    query = f"SELECT count(*) AS rows, {targets}, count(DISTINCT part) FROM ({numbered}) AS numbered GROUP BY part"
-    for row in db.stream(query):
-        results = iter(row.values())
-        rows = next(results)
-        yield {
-            key: wanted[key].decode(list(islice(results, len(group))), rows, True) for key, group in aggregates.items()
-        }
+    clause: str
+
+    @property
+    def sql(self) -> str:
+        return self.clause
 
 
 def _same_key(table: Relation, plan: ColumnPlan) -> str:
@@ -51,11 +42,14 @@ def _compare(table: Relation, view_oid: int) -> list[db.Row]:
     types = {("source", plan.name): current_column(table, plan).type for plan in marked}
     types |= {("copy", plan.name): plan.type for plan in marked}
     comparisons = {plan.name: Comparison(plan) for plan in marked}
-    wanted = {column: fields.value_field(db.quote(*column), datatype) for column, datatype in types.items()}
-    for batch in _batches(clause, wanted) if wanted else ():
-        vectors = {column: fields.to_vector(batch[column], datatype) for column, datatype in types.items()}
+
+    def consume(batch: batches.Batch) -> None:
+        vectors = {column: fields.to_vector(batch.columns[column], datatype) for column, datatype in types.items()}
         for name, comparison in comparisons.items():
             comparison.add(vectors["source", name], vectors["copy", name])
+
+    if wanted := {column: fields.value_field(db.quote(*column), datatype) for column, datatype in types.items()}:
+        batches.scan(_Joined(**asdict(table) | {"is_heap": False, "clause": clause}), wanted, consume)
     return [comparison.row() for comparison in comparisons.values()]
 
 
