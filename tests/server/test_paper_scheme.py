@@ -43,6 +43,19 @@ def test_views_are_algorithm_1(nursery, sensitivity):
     assert source != copies[0] != copies[1]
 
 
+@each_width
+def test_extraction_and_bit_matches_are_the_majority_vote(nursery, sensitivity):
+    (view,), algorithm = share_nursery(nursery, 1, sensitivity)
+    nursery.run(f"CREATE TABLE leak AS SELECT * FROM {view} WHERE id % 307 = 0")
+    nursery.run("UPDATE leak SET form = 'foster', has_nurs = 'improper', finance = 'inconv' WHERE id % 3 > 0")
+    expected = algorithm.extract(encoded(nursery, "nursery"), encoded(nursery, "leak"))
+    assert nursery.value("SELECT dpfp_extract('leak')") == expected
+    matched = sum(symbol == str(bit) for symbol, bit in zip(expected, fingerprint(nursery, "sp_1"), strict=True))
+    recovered = 128 - expected.count("?")
+    assert nursery.rows("SELECT bits_matched, bits_recovered FROM dpfp_scores('leak')") == [(matched, recovered)]
+    assert matched < recovered < 128
+
+
 def test_a_view_is_algorithm_1_with_a_composite_key_a_grid_and_nulls(db):
     db.run("""
         CREATE TABLE visits (clinic text, number bigint, age int, PRIMARY KEY (clinic, number));

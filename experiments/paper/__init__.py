@@ -1,0 +1,1 @@
+"""The paper's evaluation, rerun against the extension. `python -m experiments.paper` writes docs/paper.md."""
