@@ -4,7 +4,7 @@
 # make lint        ruff, mypy and pgspot
 # make paper       reproduce the paper's tables
 # make attacks     measure tracing under attack
-# make bench       measure speed and size
+# make bench       measure speed and size; ARGS passes options to any of these three
 #
 # Those install what they need (sandbox/setup.sh) and use throwaway clusters. These need only make and PGXS:
 #
@@ -39,7 +39,8 @@ test: setup
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
 # dpfp_run_queue() commits, which a SET clause would forbid. pgspot still checks that its body qualifies every name.
-lint: setup
+lint:
+	@sandbox/setup.sh dev experiments
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
