@@ -22,7 +22,7 @@ CREATE FUNCTION @extschema@.dpfp_denoise(view anycompatible, prior jsonb DEFAULT
 RETURNS SETOF anycompatible
 LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
 SET DateStyle = 'ISO, YMD' SET IntervalStyle = postgres SET TimeZone = UTC SET extra_float_digits = 3
-SET bytea_output = hex SET jit = off
+SET bytea_output = hex SET standard_conforming_strings = on SET array_nulls = on SET jit = off
 AS $$
 BEGIN
     RETURN QUERY EXECUTE dpfp.call('denoising.query', ROW(pg_typeof(view)::oid, prior::text, columns)) #>> '{}';

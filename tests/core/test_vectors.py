@@ -5,6 +5,7 @@ from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,8 +14,10 @@ from dpfp.core.domains import Grid
 from dpfp.core.hashing import Index
 from dpfp.core.keys import row_seeds
 from dpfp.core.numbers import FINITE, Numbers
+from dpfp.core.ordering import KeyOrder
 from dpfp.core.profile import Profile
 from dpfp.core.schemes import Marks
+from dpfp.core.spool import Spool
 from dpfp.core.texts import Texts
 from tests.support import SECRET
 
@@ -83,6 +86,20 @@ def test_a_profile_is_the_same_in_any_order_and_batches(data, size):
         for batch in batches_of(data.draw(st.permutations(values)), size):
             pieces.add(vector(batch))
         assert pieces == whole
+
+
+@pytest.mark.parametrize("uuids", [False, True])
+def test_keys_are_sorted_across_parts(tmp_path, uuids):
+    random, order = np.random.default_rng(0), KeyOrder()
+    keys = random.integers(0, 3, (5000, 16), np.uint8) if uuids else random.integers(-(2**63), 2**63, 5000)
+    tables = [[batch, np.arange(len(batch))] for batch in batches_of(keys, 700)]
+    for table in tables:
+        order.add(table[:1])
+    splitters = order.splitters(row_bytes=10_000)
+    with (tmp_path / "spool").open("w+b") as file:
+        parts = list(order.sorted(tables, splitters, Spool(file)))
+    assert len(parts) > 2
+    assert np.concatenate([part[0] for part in parts]).tolist() == sorted(keys.tolist())
 
 
 @given(st.integers(2, 8_000_000), st.data())

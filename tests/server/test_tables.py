@@ -77,6 +77,19 @@ def test_any_kind_of_relation_gives_the_plain_tables_copy(db, definition):
     assert db.said("has the same secret")
 
 
+@pytest.mark.parametrize(
+    "key",
+    ["n - 1500", "md5(n::text)::uuid", "lpad(n::text, 32, '0')::uuid", "'k' || n", "n * 7 % 3001 * 1.5"],
+)
+def test_rows_come_in_key_order_and_not_in_the_sources(db, key):
+    db.run(f"CREATE VIEW people AS SELECT {key} AS id, mod(n, 7) AS ward, n FROM generate_series(1, 3000) n")
+    db.run("CREATE TABLE t AS SELECT id, ward FROM people WHERE n <= 2000 ORDER BY ward")
+    db.run("ALTER TABLE t ADD PRIMARY KEY (id); SET dpfp.batch_rows = 500")
+    (view,) = db.share("t")
+    db.run("INSERT INTO t SELECT id, ward FROM people WHERE n > 2000 ORDER BY ward; SELECT dpfp_refresh('t')")
+    assert db.column(f"SELECT id FROM {view}") == db.column("SELECT id FROM people ORDER BY n > 2000, id")
+
+
 def test_a_key_repeated_in_an_inheritance_child_is_refused(db):
     create(db, "t")
     db.run("CREATE TABLE child () INHERITS (t)")

@@ -34,8 +34,9 @@ class Histogram:
 
     def add(self, codes: Codes) -> None:
         marked = codes[(codes >= 0) & (codes < self.mechanism.size)]
-        bins = np.where(marked == self.codes[-1], len(self.codes) - 1, (marked - 1) // self._run + 1)
-        self.counts += np.bincount(bins, minlength=len(self.counts))
+        if self._run > 1:
+            marked = np.where(marked == self.codes[-1], len(self.codes) - 1, (marked - 1) // self._run + 1)
+        self.counts += np.bincount(marked, minlength=len(self.counts))
 
     @property
     def cells(self) -> float:

@@ -37,6 +37,11 @@ class DataType:
         return self.kind in ORDERED_KINDS
 
     @property
+    def is_binary_key(self) -> bool:
+        """Whether a key of this type is handled as fixed-width bytes, and not as text."""
+        return self.kind in ("integer", "uuid")
+
+    @property
     def built_in(self) -> bool:
         """Whether making a value of this type runs nothing that a user could have written or can drop."""
         return self.sql == self.base and not self.collation

@@ -6,7 +6,7 @@ from fractions import Fraction
 from itertools import count
 from typing import Protocol
 
-from dpfp.core.datatypes import CLOCK_KINDS, DAY, Column, DataType, parse_decimal
+from dpfp.core.datatypes import CLOCK_KINDS, DAY, MICROSECOND, Column, DataType, parse_decimal
 from dpfp.core.domains import Grid
 from dpfp.core.numbers import common_divisor
 from dpfp.core.profile import Profile
@@ -77,6 +77,12 @@ def _fitting_step(datatype: DataType, finest: Fraction | None, lower: Fraction, 
     return next(steps)
 
 
+def _multiplies_exactly(step: Fraction, span: Fraction) -> bool:
+    """PostgreSQL multiplies an interval's microseconds as a float, which is exact for 53 significant bits."""
+    microseconds = int(step / MICROSECOND)
+    return span / MICROSECOND < 2**53 * (microseconds & -microseconds)
+
+
 def _farthest_accepted(server: Server, column: Column, inside: Fraction, steps: int, step: Fraction) -> Fraction:
     """Walk from a value in the data towards a rounded bound, as far as a domain type's constraints allow."""
 
@@ -134,6 +140,8 @@ def lay_grid(server: Server, column: Column, options: Options, profile: Profile,
     lower, upper = rounded[0] if lower is None else lower, rounded[1] if upper is None else upper
     if finest and declared_lower is not None and profile.least is not None and source != "owner":
         finest = common_divisor(finest, profile.least - declared_lower)
+    if finest and datatype.kind in CLOCK_KINDS and not _multiplies_exactly(finest, upper - lower):
+        finest = None
     phase = Fraction(0) if step or not finest else (profile.least if profile.least is not None else least) % finest
     step = step or _fitting_step(datatype, finest, lower, upper, most)
 

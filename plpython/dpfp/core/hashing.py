@@ -17,24 +17,23 @@ def _buckets(columns: Sequence[Words], attempt: int, bits: int) -> NDArray[np.in
     for column in columns[1:]:
         mixed ^= column
         mixed *= multiplier
-    return (mixed >> np.uint64(64 - bits)).astype(np.intp)
+    mixed >>= np.uint64(64 - bits)
+    return mixed.view(np.int64)
 
 
-def representatives(columns: Sequence[Words]) -> NDArray[np.intp]:
+def representatives(columns: Sequence[Words], attempt: int = 0) -> NDArray[np.intp]:
     """For each row, the index of one row that stands for all the rows equal to it in every column."""
-    pending = np.arange(len(columns[0]))
-    result = np.empty_like(pending)
-    attempt = 0
-    while len(pending):
-        bits = len(pending).bit_length() + 1
-        buckets = _buckets(columns, attempt, bits)
-        table = np.empty(1 << bits, np.intp)
-        table[buckets] = np.arange(len(pending))
-        found = table[buckets]
-        result[pending] = pending[found]
-        different = np.logical_or.reduce([column != column[found] for column in columns])
-        pending, columns, attempt = pending[different], [column[different] for column in columns], attempt + 1
-    return result
+    bits = len(columns[0]).bit_length() + 1
+    buckets = _buckets(columns, attempt, bits)
+    table = np.empty(1 << bits, np.intp)
+    table[buckets] = np.arange(len(buckets))
+    found = table[buckets]
+    different = columns[0] != columns[0][found]
+    for column in columns[1:]:
+        different |= column != column[found]
+    if len(rest := np.flatnonzero(different)):
+        found[rest] = rest[representatives([column[rest] for column in columns], attempt + 1)]
+    return found
 
 
 class Index:

@@ -45,13 +45,17 @@ def matches(leaked: Iterable[Table], released: Table) -> Iterator[tuple[Table, T
         yield table if len(rows) == len(found) else take(table, rows), take(released, found[rows])
 
 
-def split(table: Table, parts: int, spool: Spool[Table]) -> None:
-    numbers = (((table[0] >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32)).astype(np.uint16)
-    ordered = take(table, np.argsort(numbers, kind="stable"))
-    counts = np.bincount(numbers, minlength=parts)
+def file_under(parts: NDArray[np.integer], table: Table, spool: Spool[Table]) -> None:
+    """Append each row to its part of the spool."""
+    numbers = parts.astype(np.uint16)
+    ordered, counts = take(table, np.argsort(numbers, kind="stable")), np.bincount(numbers)
     for part, end in enumerate(np.cumsum(counts)):
         if counts[part]:
             spool.append([column[end - counts[part] : end] for column in ordered], part)
+
+
+def split(table: Table, parts: int, spool: Spool[Table]) -> None:
+    file_under(((table[0] >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32), table, spool)
 
 
 def partwise_matches(leaked: Spool[Table], released: Spool[Table], parts: int) -> Iterator[tuple[Table, Table]]:

@@ -91,5 +91,6 @@ class Marker:
     def least_density(self) -> float:
         """The expected density if every cell held the value that moves least. It depends on no cell's value."""
         return sum(
-            (census.cells + census.unlisted) * census.mechanism.lowest_density() for census in self.censuses.values()
+            (census.histogram.cells + census.unlisted) * census.mechanism.lowest_density()
+            for census in self.censuses.values()
         )

@@ -77,7 +77,9 @@ class Categorical(Mechanism):
 
     def draw(self, values: Codes, uniform: Uniform) -> Codes:
         picked = np.minimum(uniform(0) // np.uint64(self._words_per_value), np.uint64(self.size)).astype(np.int32)
-        return picked + (picked == self.size) * (values[:, None] - np.int32(self.size))
+        for draws in picked.T:
+            draws += (draws == self.size) * (values - np.int32(self.size))
+        return picked
 
     def probability(self, values: NDArray[np.integer], outputs: NDArray[np.integer]) -> Floats:
         other = self._words_per_value / 2**64

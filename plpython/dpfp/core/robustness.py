@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dpfp.core.bounds import Histogram
 from dpfp.core.mechanisms import Bitwise, Floats, Ordinal
 from dpfp.core.schemes import Paper, Scheme
-from dpfp.core.tracing import HYPOTHESES, _log_factors
+from dpfp.core.tracing import HYPOTHESES, log_factors
 
 CONFIDENCE = 0.95
 _MOST_ROWS = 1 << 40
@@ -95,7 +95,7 @@ def slot_outcomes(scheme: Scheme, votes: Floats) -> tuple[float, float]:
 
 def _paper_evidence(right: NDArray[np.integer], wrong: NDArray[np.integer]) -> Floats:
     """tracing.score(), which for uniform bits depends on the counts of matches and mismatches alone."""
-    up, down = _log_factors(Paper.biases)
+    up, down = log_factors(Paper.biases)
     terms = np.multiply.outer(right, np.append(up, down)) + np.multiply.outer(wrong, np.append(down, up))
     return np.logaddexp.reduce(terms, axis=-1) - math.log(HYPOTHESES)
 
@@ -113,7 +113,7 @@ def _paired_chances(scheme: Scheme, right: float, wrong: float, targets: Floats)
     """From three moments of the best single hypothesis's sum. The others only add to the evidence."""
     biases = np.concatenate([scheme.biases, 1 - scheme.biases])  # the chance of the leaker's bit, in any slot
     chances = np.concatenate([right * biases / biases.sum(), wrong * biases / biases.sum(), [1 - right - wrong]])
-    factors = np.vstack([_log_factors(biases)[0], _log_factors(1 - biases)[1]])
+    factors = np.vstack([log_factors(biases)[0], log_factors(1 - biases)[1]])
     best = np.zeros(len(targets))
     for gains in np.pad(factors, ((0, 1), (0, 0))).T:
         mean = float(chances @ gains)

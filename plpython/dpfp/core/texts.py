@@ -73,8 +73,10 @@ class Texts:
     def words(self, offset: int, rows: Indexes | slice = slice(None)) -> NDArray[np.uint64]:
         """Eight bytes of each string from `offset` on, little-endian, with zeros past its end."""
         overlapping: NDArray[np.uint64] = np.ndarray((len(self.data) - 7,), "<u8", self.data, strides=(1,))
-        positions = np.minimum(self.starts[rows] + offset, len(overlapping) - 1)
-        return overlapping[positions] & _LOW_BYTES.take(self.lengths[rows] - offset, mode="clip")
+        starts, lengths = self.starts[rows], self.lengths[rows]
+        if offset:
+            starts, lengths = np.minimum(starts + offset, len(overlapping) - 1), lengths - offset
+        return overlapping[starts] & _LOW_BYTES.take(lengths, mode="clip")
 
     def categories(self) -> Categories:
         longest = int(self.lengths.max(initial=0))
@@ -82,8 +84,9 @@ class Texts:
             seen: dict[str | None, int] = {}
             indexes = np.array([seen.setdefault(string, len(seen)) for string in self.strings()], np.intp)
             return Categories(list(seen), indexes.astype(np.min_scalar_type(len(seen))))
-        words = [self.words(offset) for offset in range(0, longest, 8)]
-        chosen = representatives([self.lengths.astype(np.uint64), *words])
+        words = [self.words(offset) for offset in range(0, max(longest, 1), 8)]
+        words[0][self.lengths < 0] = _LOW_BYTES[-1]  # no UTF-8, and no text holds the zeros that pad a word
+        chosen = representatives(words)
         distinct = np.flatnonzero(chosen == np.arange(len(self)))
         positions = np.empty(len(self), np.min_scalar_type(len(distinct)))
         positions[distinct] = np.arange(len(distinct))

@@ -56,7 +56,7 @@ class Scores:
     matches: NDArray[np.int64]
 
 
-def _log_factors(chances: Floats) -> tuple[Floats, Floats]:
+def log_factors(chances: Floats) -> tuple[Floats, Floats]:
     """For a match and for a mismatch, by q and by hypothesis. Each hypothesis is that an extracted bit is the
     recipient's with probability s, and otherwise another recipient's (collusion) or a coin toss (damage).
 
@@ -70,7 +70,7 @@ def _log_factors(chances: Floats) -> tuple[Floats, Floats]:
 def score(scheme: Scheme, extracted: NDArray[np.int8], fingerprints: Sequence[bytes]) -> Scores:
     """Multiply the factors over the extracted slots, then average over the hypotheses and over inversion."""
     words = np.frombuffer(b"".join(fingerprints), "<u2").reshape(len(fingerprints), len(scheme.biases), -1)
-    factors = [_log_factors(chances) for chances in (1 - scheme.biases, scheme.biases)]  # for a bit of 0, and of 1
+    factors = [log_factors(chances) for chances in (1 - scheme.biases, scheme.biases)]  # for a bit of 0, and of 1
     terms = np.zeros((len(words), 2, HYPOTHESES // 2))
     matches = np.zeros(len(words), np.int64)
     for bit in (0, 1):
@@ -88,14 +88,3 @@ def score(scheme: Scheme, extracted: NDArray[np.int8], fingerprints: Sequence[by
 def log10_p(log_evidence: Floats, trials: NDArray[np.integer], tests: int) -> Floats:
     """Markov's inequality, with a union bound over the tests made and over the SVT trials i, weighted 1/(i(i+1))."""
     return np.minimum(0.0, (np.log(tests * trials * (trials + 1.0)) - log_evidence) / math.log(10))
-
-
-def votes_needed(scheme: Scheme, recipients: int, false_accusation: float) -> float:
-    """How many cells of an unaltered copy must vote for its recipient to be accused about 19 times in 20."""
-    strength, biases = STRENGTHS[-1], np.concatenate([scheme.biases, 1 - scheme.biases])
-    gains, weights = np.log(1 - strength + strength / biases), biases / biases.sum()
-    mean = float(weights @ gains)
-    spread = 1.645 * math.sqrt(max(float(weights @ gains**2) - mean**2, 0.0))
-    target = math.log(recipients * 2 * 3 * HYPOTHESES / false_accusation)  # allowing for a second SVT trial
-    slots = ((spread + math.sqrt(spread**2 + 4 * mean * target)) / (2 * mean)) ** 2
-    return -scheme.slots * math.log1p(-slots / scheme.slots) if slots < scheme.slots else math.inf

@@ -5,14 +5,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dpfp.core.census import Census, voting_share
+import numpy as np
+
+from dpfp.core.census import Census
 from dpfp.core.domains import Labels
 from dpfp.core.errors import INVALID_DATA, Refusal
 from dpfp.core.numbers import decimal_text
 from dpfp.core.plans import ColumnPlan
+from dpfp.core.robustness import CONFIDENCE, Inquiry, expected_votes
 from dpfp.core.schemes import SCHEMES
 from dpfp.core.settings import Settings
-from dpfp.core.tracing import FALSE_ACCUSATION, votes_needed
+from dpfp.core.tracing import FALSE_ACCUSATION
 from dpfp.server.messages import counted, listed, literal, notice, quoted, warning
 from dpfp.server.survey import Survey
 
@@ -100,10 +103,10 @@ def advise(name: str, survey: Survey, censuses: Censuses, settings: Settings, ma
         'Declare the possible "values", or merge the rare ones.',
     )
     scheme = SCHEMES[settings.scheme]
-    votes = sum(censuses[plan.position].cells * voting_share(scheme, plan.marking.mechanism) for plan in marked)
-    if votes < (needed := votes_needed(scheme, max_recipients, FALSE_ACCUSATION)):
+    votes = np.sum([expected_votes(scheme, census.histogram, redrawn=0) for census in censuses.values()], axis=0)
+    if (chance := Inquiry(scheme, max_recipients, FALSE_ACCUSATION).chance(votes)) < CONFIDENCE:
         warning(
             f"{name} is too small to be traced",
-            f"A whole copy has about {votes:.0f} telling entries, and an accusation takes about {needed:.0f}.",
+            f"A whole, unaltered copy has a chance of about {max(chance, 0):.0%} to name its recipient.",
             "Share more rows or columns, or lower epsilon.",
         )

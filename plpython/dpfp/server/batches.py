@@ -8,7 +8,7 @@ from typing import Any
 from dpfp.core.errors import Refusal
 from dpfp.server import db, gates
 from dpfp.server.catalog import Relation
-from dpfp.server.fields import Ambiguous, Field
+from dpfp.server.fields import Field
 
 _BATCH_ROWS = 1 << 16
 _BATCH_CELLS = 1 << 20
@@ -35,29 +35,26 @@ def _most_rows(fields: Fields) -> int:
     return max(1, min(int(setting), _BATCH_CELLS // len(fields)))
 
 
-def _aggregate(
-    source: str, values: dict[Any, str], fields: Fields, careful: bool, parameters: tuple[Any, ...]
-) -> Batch:
-    aggregates = {key: field.aggregates(values[key], careful) for key, field in fields.items()}
+def _aggregate(source: str, values: dict[Any, str], fields: Fields, parameters: tuple[Any, ...] = ()) -> Batch:
+    aggregates = {key: field.aggregates(values[key]) for key, field in fields.items()}
     targets = ["count(*)", *(aggregate for group in aggregates.values() for aggregate in group)]
     named = ", ".join(f"{target} AS a{index}" for index, target in enumerate(targets))
     rows, *results = db.rows(f"SELECT {named} FROM {source}", *parameters)[0].values()
     if rows == 0:
         return Batch(0, 0, {})
     remaining = iter(results)
-    columns = {
-        key: fields[key].decode(list(islice(remaining, len(group))), rows, careful) for key, group in aggregates.items()
-    }
-    return Batch(rows, sum(len(result) for result in results if isinstance(result, bytes)), columns)
+    columns = {key: fields[key].decode(list(islice(remaining, len(group))), rows) for key, group in aggregates.items()}
+    return Batch(rows, sum(map(len, filter(None, results))), columns)
 
 
 def read(source: str, fields: Fields, *parameters: Any) -> Batch:
-    """One batch from a FROM clause that can be read twice."""
-    values = {key: field.expression for key, field in fields.items()}
-    try:
-        return _aggregate(source, values, fields, False, parameters)
-    except Ambiguous:
-        return _aggregate(source, values, fields, True, parameters)
+    """One batch from a FROM clause that can be read again."""
+    while True:
+        batch = _aggregate(source, {key: field.expression for key, field in fields.items()}, fields, parameters)
+        if not (failed := [fields[key] for key, column in batch.columns.items() if column is None]):
+            return batch
+        for field in failed:
+            field.careful = True
 
 
 def _growth(batch: Batch, most_rows: int) -> float:
@@ -82,9 +79,11 @@ def _scan_cursor(relation: Relation, fields: Fields, consume: Callable[[Batch], 
     definitions = ", ".join(f"{values[key]} {field.sql_type}" for key, field in fields.items())
     expressions = ", ".join(field.expression for field in fields.values())
     db.run(f"DECLARE {portal} NO SCROLL CURSOR FOR SELECT {expressions} FROM {relation.sql}")
+    for field in fields.values():  # a cursor's rows come only once
+        field.careful = True
     count = min(_FIRST_ROWS, most_rows)
     while True:
-        batch = _aggregate(f"dpfp.fetch_rows('{portal}', {count}) AS ({definitions})", values, fields, True, ())
+        batch = _aggregate(f"dpfp.fetch_rows('{portal}', {count}) AS ({definitions})", values, fields)
         if batch.rows == 0:
             break
         count = max(1, int(count * _growth(batch, most_rows)))

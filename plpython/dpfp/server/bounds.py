@@ -6,17 +6,14 @@ from dataclasses import dataclass, replace
 from dpfp.core import correlations
 from dpfp.core.bounds import Histogram
 from dpfp.core.correlations import MOST_COLUMNS, Classes, KeptValues, Odds, Pairs
-from dpfp.core.datatypes import Column
-from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.figures import Figure, Report, Threats
 from dpfp.core.plans import ColumnPlan
 from dpfp.core.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits
 from dpfp.server import db, gates, protection, releases, sources
 from dpfp.server.catalog import Relation
 from dpfp.server.dispatch import operation
-from dpfp.server.messages import literal, notice, quoted
-from dpfp.server.releases import Release
-from dpfp.server.survey import Snapshot, take_snapshot
+from dpfp.server.messages import notice, quoted
+from dpfp.server.snapshots import Snapshot, reread
 
 
 @dataclass(frozen=True)
@@ -30,30 +27,6 @@ class Changes:
     epsilon2: float | None
     epsilon3: float | None
     key_columns: list[str] | None
-
-
-def current_column(relation: Relation, plan: ColumnPlan) -> Column:
-    """The source's column, if it can still be compared with what was released."""
-    for column in relation.columns:
-        if column.name == plan.name and column.type.kind == plan.type.kind:
-            return column
-    raise Refusal(
-        f'column "{plan.name}" of {relation.label} was dropped, renamed or given another type since it was marked',
-        hint=f"Undo that, or call dpfp_refresh({literal(relation.label)}, reissue => true).",
-        sqlstate=WRONG_STATE,
-    )
-
-
-def _read(relation: Relation, release: Release) -> Snapshot:
-    relation.lock()
-    keys, kept, marked = (
-        {plan.position: current_column(relation, plan) for plan in release.having(action)}
-        for action in ("key", "keep", "mark")
-    )
-    snapshot = take_snapshot(relation, list(keys.values()), kept, marked)
-    if snapshot.rows == 0:
-        raise Refusal(f"{relation.label} has no rows", hint="Load its rows first.", sqlstate=WRONG_STATE)
-    return snapshot
 
 
 def _count(snapshot: Snapshot, marked: Sequence[ColumnPlan]) -> dict[int, Histogram]:
@@ -129,7 +102,8 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
 
     def work_out() -> list[db.Row]:
         if release:
-            plans, snapshot = release.plans, _read(relation, release)
+            plans, snapshot = release.plans, reread(relation, release)
+            snapshot.require_rows(relation)
         else:
             found, _ = protection.rehearse(relation, settings)
             plans, snapshot = found.plans, found.snapshot

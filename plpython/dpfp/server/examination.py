@@ -16,7 +16,6 @@ from dpfp.core.marker import KeyValues, key_parts
 from dpfp.core.mechanisms import Codes, Floats
 from dpfp.core.readers import loosened
 from dpfp.core.spool import Spool
-from dpfp.core.texts import Texts
 from dpfp.core.tracing import Votes
 from dpfp.server import db, layout, session
 from dpfp.server.leaks import Leak, LeakedRows
@@ -129,7 +128,7 @@ class _KeyJoin:
                 )
 
     def _scanned(self, loose: bool) -> Iterator[tuple[Table, Table]]:
-        row_bytes = 24 + sum(layout.cell_format(plan).width for plan in self.reader.plans)
+        row_bytes = layout.row_bytes(self.reader.plans)
         parts = (self.release.rows + self.release.hidden_rows) * row_bytes // joining.PART_BYTES + 1
         leaked: Spool[Table] = Spool(session.temporary_file())
         released: Spool[Table] = Spool(session.temporary_file())
@@ -160,7 +159,7 @@ def by_key(leak: Leak, recognition: Recognition) -> Examination:
     """Keys of text are compared loosely too if most of them are not found as they stand."""
     join = _KeyJoin(leak, recognition)
     exact = join.run(loose=False)
-    has_text = any(isinstance(key, Texts) for key in leak.sample_keys(recognition.keys).keys)
+    has_text = not all(pair.plan.type.is_binary_key for pair in recognition.keys)
     if has_text and 2 * exact.rows_matched < join.rows:
         return max(exact, join.run(loose=True), key=lambda examination: examination.rows_matched)
     return exact

@@ -1,8 +1,9 @@
 """How a column of a batch crosses from SQL to numpy: as aggregates that return bytes."""
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
@@ -16,12 +17,8 @@ from dpfp.core.profile import LONGEST_LABEL
 from dpfp.core.texts import Texts
 from dpfp.server.catalog import as_text
 
-_SEPARATOR, _NULL_MARK = 31, 30
+_SEPARATOR = 31
 _ARRAY_HEADER = 20
-
-
-class Ambiguous(Exception):
-    """A text held a control character that the quick form uses, so its batch must be read in the careful form."""
 
 
 def _elements(array: bytes, dtype: str) -> NDArray[Any]:
@@ -32,14 +29,18 @@ def _elements(array: bytes, dtype: str) -> NDArray[Any]:
 
 @dataclass
 class Field(ABC):
+    """A field starts in a quick form that suits most data, and turns `careful` once a batch needs that."""
+
     expression: str
     sql_type: str
+    careful: bool = field(default=False, kw_only=True)
 
     @abstractmethod
-    def aggregates(self, value: str, careful: bool) -> list[str]: ...
+    def aggregates(self, value: str) -> list[str]: ...
 
     @abstractmethod
-    def decode(self, results: Sequence[Any], rows: int, careful: bool) -> Any: ...
+    def decode(self, results: Sequence[Any], rows: int) -> Any:
+        """None if the quick form could not carry the batch."""
 
 
 @dataclass
@@ -60,75 +61,71 @@ class Fixed:
 
 @dataclass
 class FixedField(Field):
+    """The quick form has no place for NULL."""
+
     dtype: str
-    nullable: bool = True
 
-    def aggregates(self, value: str, careful: bool) -> list[str]:
+    def aggregates(self, value: str) -> list[str]:
         array = f"array_agg({value})"
-        if not self.nullable:
-            return [f"array_send({array})"]
-        has_nulls = f"array_position({array}, NULL) IS NOT NULL"
-        return [
-            f"array_send(CASE WHEN {has_nulls} THEN array_remove({array}, NULL) ELSE {array} END)",
-            f"array_send(array_positions({array}, NULL))",
-        ]
+        parts = [f"array_remove({array}, NULL)", f"array_positions({array}, NULL)"] if self.careful else [array]
+        return [f"array_send({part})" for part in parts]
 
-    def decode(self, results: Sequence[Any], rows: int, careful: bool) -> Fixed:
+    def decode(self, results: Sequence[Any], rows: int) -> Fixed | None:
         nulls = np.zeros(rows, bool)
-        if self.nullable:
+        if self.careful:
             nulls[_elements(results[1], ">i4") - 1] = True
+        elif any(results[0][4:8]):  # the header's flag for NULLs
+            return None
         return Fixed(_elements(results[0], self.dtype), nulls)
 
 
 @dataclass
 class TextField(Field):
-    """With `capped`, a text too long to be a label is replaced before it is fetched from its TOAST table."""
+    """The quick form joins texts with a control character, and writes NULL as eight characters that no one can guess.
+
+    With `capped`, a text too long to be a label is replaced before it is fetched from its TOAST table.
+    """
 
     capped: bool = False
-    has_controls: bool = True
+    null_mark: str = field(default_factory=lambda: "\x1e" + secrets.token_urlsafe()[:7])
 
-    def aggregates(self, value: str, careful: bool) -> list[str]:
-        text = value
+    def aggregates(self, value: str) -> list[str]:
         if self.capped:
             too_long = f"repeat('x', {LONGEST_LABEL + 1})"
-            text = f"CASE WHEN octet_length({value}) > {LONGEST_LABEL} THEN {too_long} ELSE {value} END"
-        if careful and self.has_controls:
-            utf8 = f"convert_to({text}, 'UTF8')"
+            value = f"CASE WHEN octet_length({value}) > {LONGEST_LABEL} THEN {too_long} ELSE {value} END"
+        if self.careful:
+            utf8 = f"convert_to({value}, 'UTF8')"
             return [f"string_agg({utf8}, '')", f"array_send(array_agg(coalesce(octet_length({utf8}), -1)))"]
-        joined = f"convert_to(string_agg(coalesce({text}, chr({_NULL_MARK})), chr({_SEPARATOR})), 'UTF8')"
-        return [joined, f"count({value})"] if self.has_controls else [joined]
+        return [f"convert_to(string_agg(coalesce({value}, '{self.null_mark}'), chr({_SEPARATOR})), 'UTF8')"]
 
-    def decode(self, results: Sequence[Any], rows: int, careful: bool) -> Texts:
-        if careful and self.has_controls:
+    def decode(self, results: Sequence[Any], rows: int) -> Texts | None:
+        if self.careful:
             return Texts.packed(results[0] or b"", _elements(results[1], ">i4").astype(np.intp))
-        texts = Texts.separated(results[0], _SEPARATOR)
-        nulls = np.flatnonzero((texts.lengths == 1) & (texts.array[texts.starts] == _NULL_MARK))
-        if self.has_controls and (len(texts) != rows or len(nulls) != rows - results[1]):
-            raise Ambiguous
-        texts.lengths[nulls] = -1
-        return texts
+        texts, mark = Texts.separated(results[0], _SEPARATOR), self.null_mark.encode()
+        if mark[:1] in texts.data:
+            texts.lengths[texts.words(0) == np.frombuffer(mark, "<u8")] = -1
+        return texts if len(texts) == rows else None
 
 
 def text_field(expression: str, datatype: DataType, capped: bool = False) -> TextField:
-    return TextField(as_text(expression, datatype), "text", capped and datatype.kind == "text", not datatype.ordered)
+    return TextField(as_text(expression, datatype), "text", capped and datatype.kind == "text")
 
 
-def _fixed_field(expression: str, datatype: DataType, nullable: bool) -> FixedField:
+def _fixed_field(expression: str, datatype: DataType) -> FixedField:
     dtypes = {"real": ">f4", "double": ">f8", "date": ">i4", "uuid": "(16,)u1"}
     dtype = dtypes.get(datatype.kind, f">i{(datatype.precision or 64) // 8}")
-    return FixedField(f"{expression}::{datatype.base}", datatype.base, dtype, nullable)
+    return FixedField(f"{expression}::{datatype.base}", datatype.base, dtype)
 
 
-def key_field(expression: str, datatype: DataType, nullable: bool = True) -> Field:
+def key_field(expression: str, datatype: DataType) -> Field:
     """Integers and uuids are keys in binary, and everything else as text."""
-    binary = datatype.kind in ("integer", "uuid")
-    return _fixed_field(expression, datatype, nullable) if binary else text_field(expression, datatype)
+    return _fixed_field(expression, datatype) if datatype.is_binary_key else text_field(expression, datatype)
 
 
 def value_field(expression: str, datatype: DataType) -> Field:
     """A field whose result `to_vector` understands."""
     binary = datatype.ordered and datatype.kind != "numeric"
-    return _fixed_field(expression, datatype, True) if binary else text_field(expression, datatype, capped=True)
+    return _fixed_field(expression, datatype) if binary else text_field(expression, datatype, capped=True)
 
 
 def to_vector(read: Fixed | Texts, datatype: DataType) -> Vector:

@@ -75,16 +75,20 @@ class Leak:
         return LeakedRows([keys for keys, _ in read], np.logical_and.reduce([valid for _, valid in read]), [])
 
     def key_reader(self, pair: Pair) -> KeyReader:
+        if self._is_typed(pair):
+            return KeyReader(pair.plan.type)
         return KeyReader.fitted(pair.plan.type, self.categories[pair.leak])
 
     def cell_reader(self, pair: Pair) -> CellReader:
+        if self._is_typed(pair):
+            return CellReader(pair.plan)
         return CellReader.fitted(pair.plan, self.categories[pair.leak])
 
     def _is_typed(self, pair: Pair) -> bool:
         """Whether the leaked column can be read in binary, with no spelling to guess."""
         leaked, released = self.types[pair.leak].kind, pair.plan.type.kind
         if pair.plan.action == "key":
-            return leaked == released and leaked in ("integer", "uuid")
+            return leaked == released and pair.plan.type.is_binary_key
         return {leaked, released} <= NUMBER_KINDS or (leaked == released and pair.plan.type.ordered)
 
     def read(

@@ -1,21 +1,24 @@
 """Putting marked batches into a release's table."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import plpy
 
 from dpfp.core.errors import INVALID_DATA, LIMIT_EXCEEDED, Refusal
 from dpfp.core.marker import MarkedBatch
+from dpfp.core.ordering import KeyOrder
 from dpfp.core.plans import ColumnPlan
-from dpfp.server import db, layout
-from dpfp.server.copying import Copier
+from dpfp.core.spool import Spool
+from dpfp.server import db, layout, session
+from dpfp.server.copying import Copier, Values
 from dpfp.server.gates import elevated
 from dpfp.server.messages import Progress
 from dpfp.server.releases import Release
 
 
 def is_binary(plan: ColumnPlan) -> bool:
-    return plan.action == "key" and plan.type.kind in ("integer", "uuid")
+    return plan.action == "key" and plan.type.is_binary_key
 
 
 def raw_definition(plan: ColumnPlan) -> str:
@@ -29,12 +32,18 @@ def raw_value(plan: ColumnPlan) -> str:
     return raw if is_binary(plan) else f"convert_from({raw}, 'UTF8')::{plan.type.base}"
 
 
-def _copy(table: str, release: Release, batches: Iterable[MarkedBatch], total: int) -> None:
-    copier, progress = Copier(table), Progress(f"marking {release.source.name}", total)
+def _columns(release: Release, batches: Iterable[MarkedBatch], total: int) -> Iterator[list[Any]]:
+    progress = Progress(f"marking {release.source.name}", total)
     for batch in batches:
-        kept = [batch.kept[plan.position] for plan in release.having("keep")]
-        copier.copy([*batch.keys, batch.digests, *batch.cells.values(), *kept])
+        db.check_for_interrupts()
+        yield [*batch.keys, batch.digests, *batch.cells.values(), *batch.kept.values()]
         progress.advance(len(batch.digests))
+
+
+def _copy(table: str, batches: Iterable[Sequence[Values]]) -> None:
+    copier = Copier(table)
+    for columns in batches:
+        copier.copy(columns)
 
 
 def _staged_values(release: Release) -> dict[str, str]:
@@ -44,7 +53,7 @@ def _staged_values(release: Release) -> dict[str, str]:
         if plan.action == "mark":
             values[f"cell_{plan.position}"] = f"cell_{plan.position}"
         for bit, name in enumerate(layout.typed_columns(plan)):
-            values[name] = layout.candidate(release.id, plan, str(bit)) if plan.action == "mark" else raw_value(plan)
+            values[name] = layout.candidate(plan, str(bit)) if plan.action == "mark" else raw_value(plan)
     return values
 
 
@@ -54,7 +63,7 @@ def _run_all(statements: Sequence[str]) -> None:
         db.run(statement)
 
 
-def _load_through_staging(release: Release, batches: Iterable[MarkedBatch], total: int) -> None:
+def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]]) -> None:
     """The last casts may run a user's code, so the current role makes them, between two views lent to it.
 
     The staging table and the views are dropped again before any other transaction can see them.
@@ -67,18 +76,20 @@ def _load_through_staging(release: Release, batches: Iterable[MarkedBatch], tota
         *(f"cell_{plan.position} {layout.cell_type(plan)}" for plan in release.having("mark")),
         *map(raw_definition, release.having("keep")),
     ]
+    decoded = ", ".join(f"{values[name]} AS {name}" for name in types)
     _run_all(
         [
             f"CREATE UNLOGGED TABLE {staging} ({', '.join(definitions)})",
-            f"CREATE VIEW {outlet} AS SELECT {', '.join(f'{values[name]} AS {name}' for name in types)} FROM {staging}",
+            f"CREATE VIEW {outlet} AS SELECT {decoded} FROM {staging}, {release.domains}",
             f"CREATE VIEW {inlet} AS TABLE {release.table}",
             f"GRANT SELECT ON {outlet} TO {role}",
             f"GRANT INSERT ON {inlet} TO {role}",
         ]
     )
-    _copy(staging, release, batches, total)
+    _copy(staging, batches)
     try:
-        db.run(f"INSERT INTO {inlet} SELECT {', '.join(f'{name}::{sql}' for name, sql in types.items())} FROM {outlet}")
+        casts = ", ".join(f"{name}::{sql}" for name, sql in types.items())
+        db.run(f"INSERT INTO {inlet} SELECT {casts} FROM {outlet} ORDER BY {release.key_list}")
     except plpy.spiexceptions.CheckViolation as error:
         hint = 'Give the column of that type a list of "values", or a "min", "max" and "step", that the type allows.'
         raise Refusal(f"a marked value is not allowed: {error}", hint=hint, sqlstate=INVALID_DATA) from None
@@ -88,8 +99,11 @@ def _load_through_staging(release: Release, batches: Iterable[MarkedBatch], tota
     _run_all([f"DROP VIEW {outlet}, {inlet}", f"DROP TABLE {staging}"])
 
 
-def load(release: Release, batches: Iterable[MarkedBatch], total: int) -> None:
-    if all(map(is_binary, release.key_plans)) and not any(map(layout.typed_columns, release.plans)):
-        _copy(release.table, release, batches, total)
+def load(release: Release, batches: Iterable[MarkedBatch], total: int, order: KeyOrder) -> None:
+    """The rows are stored in key order."""
+    columns = _columns(release, batches, total)
+    splitters = order.splitters(layout.row_bytes(release.having("mark")))
+    if splitters is None or any(map(layout.typed_columns, release.plans)):
+        _load_through_staging(release, columns)
     else:
-        _load_through_staging(release, batches, total)
+        _copy(release.table, order.sorted(columns, splitters, Spool(session.temporary_file())))

@@ -60,7 +60,7 @@ def issue(source: Source, settings: Settings, only: Collection[str] | None = Non
         release = releases.create(source, found.plans, found.key_columns)
         budget.account(source, release.plans)
         marker, release.rows = release.marker(), found.snapshot.rows
-        loading.load(release, map(marker.mark, found.snapshot.batches), release.rows)
+        loading.load(release, map(marker.mark, found.snapshot.batches), release.rows, found.snapshot.order)
         advice.check_domains(release.plans, marker.censuses, settings)
         release.save(marker)
         releases.complete(release, [advice.summary(column, marker.censuses) for column in release.plans])

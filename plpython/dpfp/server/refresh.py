@@ -6,32 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfp.core.datatypes import Column
-from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.marker import MarkedBatch, Marker
-from dpfp.core.plans import ColumnPlan
 from dpfp.server import advice, db, gates, loading, protection, releases, shares, sources
 from dpfp.server.catalog import Relation
 from dpfp.server.copying import Copier
 from dpfp.server.dispatch import operation
 from dpfp.server.messages import counted, literal, notice
 from dpfp.server.releases import Release
-from dpfp.server.survey import Snapshot, key_is_enforced, take_snapshot
+from dpfp.server.snapshots import Snapshot, reread
+from dpfp.server.survey import key_is_enforced
 
 _ROWS_IN_RANGE = 1 << 16
-
-
-def _current_column(relation: Relation, plan: ColumnPlan) -> Column:
-    """The source's column for a plan. Codes survive any change of type within a kind, and stored values none."""
-    column = next((column for column in relation.columns if column.name == plan.name), None)
-    if column is None:
-        change = "was dropped or renamed"
-    elif column.type.kind != plan.type.kind or (plan.action != "mark" and column.type.base != plan.type.base):
-        change = f"has changed from {plan.type.sql} to {column.type.sql}"
-    else:
-        return column
-    hint = f"Undo that, or call dpfp_refresh({literal(relation.label)}, reissue => true)."
-    raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
 
 
 class _Comparison:
@@ -59,7 +44,9 @@ class _Comparison:
         in_source = f"EXISTS (SELECT FROM {self.now} WHERE {self.same_key})"
         moved = f"DELETE FROM {origin} AS old WHERE {condition} {in_source} RETURNING *"
         columns = ", ".join("0" if name == "digest" else name for name in self.release.column_types())
-        return db.run(f"WITH moved AS ({moved}) INSERT INTO {target} SELECT {columns} FROM moved")
+        return db.run(
+            f"WITH moved AS ({moved}) INSERT INTO {target} SELECT {columns} FROM moved ORDER BY {self.release.key_list}"
+        )
 
     @gates.elevated
     def move_rows(self) -> tuple[int, int]:
@@ -94,18 +81,13 @@ def _marked(snapshot: Snapshot, marker: Marker, chosen: NDArray[np.bool_]) -> It
 
 
 def _follow(relation: Relation, release: Release) -> db.Row:
-    relation.lock()
-    kept, marked = (
-        {plan.position: _current_column(relation, plan) for plan in release.having(action)}
-        for action in ("keep", "mark")
-    )
-    snapshot = take_snapshot(relation, [_current_column(relation, plan) for plan in release.key_plans], kept, marked)
+    snapshot = reread(relation, release)
     marker, comparison = release.marker(), _Comparison(release)
     comparison.fill(snapshot, marker, check_key=not key_is_enforced(relation, release.key_columns))
     removed, returned = comparison.move_rows()
     new, stale = comparison.finish(snapshot.rows)
     if added := int(new.sum()):
-        loading.load(release, _marked(snapshot, marker, new), added)
+        loading.load(release, _marked(snapshot, marker, new), added, snapshot.order)
         advice.check_domains(release.plans, marker.censuses, release.source.settings)
     release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + removed - returned
     release.save(marker)

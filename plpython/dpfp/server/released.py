@@ -32,17 +32,14 @@ class Reader:
         narrow = [f"cell_{plan.position}" for plan in plans if layout.cell_format(plan).width == 4]
         self.twins = dict(zip(narrow[::2], narrow[1::2], strict=False))
         self.fields: batches.Fields = {
-            f"key_{plan.position}": fields.key_field(f"key_{plan.position}", plan.type, nullable=False)
-            for plan in self.key_plans
+            f"key_{plan.position}": fields.key_field(f"key_{plan.position}", plan.type) for plan in self.key_plans
         }
         for plan in plans:
             name, width = f"cell_{plan.position}", layout.cell_format(plan).width
             if name in self.twins:
-                self.fields[name] = fields.FixedField(
-                    f"({name}::int8 << 32) | {self.twins[name]}", "int8", ">i8", False
-                )
+                self.fields[name] = fields.FixedField(f"({name}::int8 << 32) | {self.twins[name]}", "int8", ">i8")
             elif name not in self.twins.values():
-                self.fields[name] = fields.FixedField(name, f"int{width}", f">i{width}", False)
+                self.fields[name] = fields.FixedField(name, f"int{width}", f">i{width}")
 
     def _decode(self, batch: batches.Batch) -> ReleasedRows:
         columns = {name: read if isinstance(read, Texts) else read.values for name, read in batch.columns.items()}

@@ -41,6 +41,10 @@ class Release:
     def hidden_table(self) -> str:
         return f"{self.table}_hidden"
 
+    @property
+    def domains(self) -> str:
+        return f"{self.table}_domains"
+
     @cached_property
     def plans(self) -> list[ColumnPlan]:
         query = "SELECT plan FROM dpfp_private.columns WHERE release_id = $1 ORDER BY place"
@@ -133,6 +137,9 @@ def _create_tables(release: Release) -> None:
         db.run(f"CREATE TABLE {table} ({', '.join(definitions)})")
         db.run(f"ALTER TABLE {table} {', '.join(tuning)}")
         make_private(table)
+    domains = [column for plan in marked for column in layout.domain_columns(release.id, plan)]
+    db.run(f"CREATE VIEW {release.domains} AS SELECT {', '.join(domains)}")
+    make_private(release.domains)
 
 
 @elevated
@@ -169,7 +176,7 @@ def complete(release: Release, summaries: Sequence[dict[str, Any]]) -> None:
     except plpy.spiexceptions.UniqueViolation:
         raise duplicate_keys(release.source.name, release.key_columns) from None
     if any(layout.typed_columns(plan) for plan in release.key_plans):
-        visible = ", ".join(layout.visible_value(release.id, plan, 0) for plan in release.key_plans)
+        visible = ", ".join(layout.visible_value(plan) for plan in release.key_plans)
         db.run(f"CREATE INDEX ON {release.table} ({visible})")
     db.run(f"ANALYZE {release.table}, {release.hidden_table}")
 
@@ -178,7 +185,7 @@ def complete(release: Release, summaries: Sequence[dict[str, Any]]) -> None:
 def drop_unshared(source: Source) -> None:
     assert source.recipients == 0, "a shared release is evidence"
     for release in of(source):
-        db.run(f"DROP TABLE {release.table}, {release.hidden_table}")
+        db.run(f"DROP VIEW {release.domains}; DROP TABLE {release.table}, {release.hidden_table}")
         db.run("DELETE FROM dpfp_private.columns WHERE release_id = $1", release.id)
     db.run("DELETE FROM dpfp_private.releases WHERE source_id = $1", source.id)
     source.release = 0

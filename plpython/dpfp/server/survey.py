@@ -1,31 +1,20 @@
-"""The one pass over a source: its rows go to a spool, and its columns' profiles decide the plan."""
+"""Planning a release from one pass over its source."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
-from dpfp.core.datatypes import Column
-from dpfp.core.errors import INVALID_DATA, LIMIT_EXCEEDED, UNDEFINED_COLUMN, WRONG_STATE, Refusal
-from dpfp.core.marker import KeyValues, SourceBatch
+from dpfp.core.errors import LIMIT_EXCEEDED, UNDEFINED_COLUMN, WRONG_STATE, Refusal
+from dpfp.core.marker import SourceBatch
 from dpfp.core.plans import ColumnPlan
 from dpfp.core.profile import Profile
 from dpfp.core.rules import Request
 from dpfp.core.settings import Options, Settings
-from dpfp.core.spool import Spool
-from dpfp.core.texts import Texts
-from dpfp.server import batches, db, fields, session
 from dpfp.server.catalog import Relation, TypeOracle
-from dpfp.server.messages import Progress, listed, literal, quoted
+from dpfp.server.messages import listed, literal, quoted
+from dpfp.server.snapshots import Snapshot, take_snapshot
 
 MAX_COLUMNS = 400
 MAX_KEY_COLUMNS = 32
-
-
-@dataclass
-class Snapshot:
-    """The rows of a source at one moment."""
-
-    batches: Spool[SourceBatch] = field(default_factory=lambda: Spool(session.temporary_file()))
-    rows: int = 0
 
 
 @dataclass
@@ -34,44 +23,6 @@ class Survey:
     key_columns: list[str]
     plans: list[ColumnPlan]
     profiles: dict[int, Profile]
-
-
-def _key_values(relation: Relation, name: str, read: fields.Fixed | Texts) -> KeyValues:
-    if (read.lengths < 0 if isinstance(read, Texts) else read.nulls).any():
-        hint = "Choose key_columns that are never NULL."
-        raise Refusal(f'key column "{name}" of {relation.label} has NULLs', hint=hint, sqlstate=INVALID_DATA)
-    return read if isinstance(read, Texts) else read.values
-
-
-def take_snapshot(
-    relation: Relation,
-    keys: Sequence[Column],
-    kept: dict[int, Column],
-    marked: dict[int, Column],
-    inspect: Callable[[SourceBatch], Collection[int]] = lambda _: (),
-) -> Snapshot:
-    """`inspect` sees each batch, and returns the positions of marked columns that need not be read any further."""
-    wanted: batches.Fields = {
-        **{column.name: fields.key_field(db.quote(column.name), column.type) for column in keys},
-        **{position: fields.text_field(db.quote(column.name), column.type) for position, column in kept.items()},
-        **{position: fields.value_field(db.quote(column.name), column.type) for position, column in marked.items()},
-    }
-    snapshot, progress = Snapshot(), Progress(f"reading {relation.label}")
-
-    def consume(read: batches.Batch) -> None:
-        batch = SourceBatch(
-            [_key_values(relation, column.name, read.columns[column.name]) for column in keys],
-            {position: read.columns[position] for position in kept},
-            {place: fields.to_vector(read.columns[place], marked[place].type) for place in marked if place in wanted},
-        )
-        for position in inspect(batch):
-            del wanted[position], batch.vectors[position]
-        snapshot.batches.append(batch)
-        snapshot.rows += read.rows
-        progress.advance(read.rows)
-
-    batches.scan(relation, wanted, consume)
-    return snapshot
 
 
 def key_is_enforced(relation: Relation, key_columns: Sequence[str]) -> bool:
@@ -146,8 +97,7 @@ def survey(relation: Relation, settings: Settings, only: Collection[str] | None 
     by_name = {column.name: column for column in relation.columns}
     marked = {position: requests[position].column for position in profiles}
     snapshot = take_snapshot(relation, [by_name[name] for name in key_columns], kept, marked, inspect)
-    if snapshot.rows == 0:
-        raise Refusal(f"{relation.label} has no rows", hint="Load its rows first.", sqlstate=WRONG_STATE)
+    snapshot.require_rows(relation)
     final = [
         plan or requests[position].final_plan(TypeOracle(), profiles[position], snapshot.rows)
         for position, plan in plans.items()

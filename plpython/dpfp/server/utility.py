@@ -6,10 +6,10 @@ from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.plans import ColumnPlan
 from dpfp.core.utility import Comparison
 from dpfp.server import batches, copies, db, fields, gates, shares, sources, views
-from dpfp.server.bounds import current_column
 from dpfp.server.catalog import Relation, as_text
 from dpfp.server.dispatch import operation
 from dpfp.server.messages import literal
+from dpfp.server.snapshots import current_column
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ def _same_key(table: Relation, plan: ColumnPlan) -> str:
         f"source.{db.quote(plan.name)}": current_column(table, plan).type,
         f"copy.{db.quote(plan.name)}": plan.type,
     }
-    if plan.type.kind in ("integer", "uuid"):
+    if plan.type.is_binary_key:
         return " = ".join(f"{value}::{datatype.base}" for value, datatype in sides.items())
     return " = ".join(f'({as_text(value, datatype)}) COLLATE "C"' for value, datatype in sides.items())
 

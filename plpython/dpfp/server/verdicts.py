@@ -1,11 +1,13 @@
 """Scoring recipients against examinations, and saying what came of it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dpfp.core import tracing
+from dpfp.core.robustness import Inquiry
 from dpfp.server import db
 from dpfp.server.examination import Examination
 from dpfp.server.gates import elevated
@@ -107,9 +109,11 @@ def why_nobody(leak: Leak, closest: Examination | None, false_accusation: float)
     if agreement.significance < 3 and agreement.cells >= 500:
         reason = f"its values fit the rows of {source.name} no better than chance, so it may be the wrong table"
         return reason, "Check that it derives from a view of this source."
-    needed = tracing.votes_needed(source.scheme, source.recipients, false_accusation)
-    if (votes := int(closest.voted.sum())) < needed:
-        reason = f"it has too few rows: {counted(votes, 'cell')} voted, and an accusation takes about {needed:.0f}"
+    votes_of_row = np.array([closest.voted.sum() / closest.rows_matched, 0])
+    needed = Inquiry(source.scheme, max(source.recipients, 1), false_accusation).rows_needed(votes_of_row)
+    if closest.rows_matched < needed:
+        enough = f", and an accusation takes about {needed:,}" if math.isfinite(needed) else ""
+        reason = f"it has too few rows: {closest.rows_matched:,} matched{enough}"
         return reason, "Find more of the leak, or accept a larger false_accusation."
     reason = f"it resembles {source.name}, but is too small, too altered, or not from one of its copies"
     return reason, "dpfp_scores() shows how near each recipient comes."

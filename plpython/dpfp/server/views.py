@@ -36,12 +36,14 @@ def free_names(table: str, source_id: int, recipient: str) -> Iterator[str]:
 def _query(release: Release, share_id: int) -> str:
     present = release.column_types().keys()
     columns = [
-        f"{layout.visible_value(release.id, plan, share_id)} AS {db.quote(plan.name)}"
+        f"{layout.visible_value(plan)} AS {db.quote(plan.name)}"
         for plan in release.plans
         if plan.action != "omit" and present >= set(layout.typed_columns(plan))
     ]
-    # The empty second relation costs nothing, and keeps PostgreSQL from making the view updatable.
-    return f"SELECT {', '.join(columns)} FROM {release.table}, (SELECT) AS read_only"
+    # The planner folds the one-row relations away. They also keep the view from being updatable.
+    detoasted = f"(SELECT fingerprint || '' FROM dpfp_private.shares WHERE id = {share_id})"
+    share = f"(SELECT {detoasted} AS fingerprint) AS share"
+    return f"SELECT {', '.join(columns)} FROM {release.table}, {release.domains}, {share}"
 
 
 def create(name: str, release: Release, share_id: int) -> None:
