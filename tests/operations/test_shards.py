@@ -31,7 +31,7 @@ def shards(db, servers):
                     host '{server.socket_directory}', port '{server.settings["port"]}', dbname '{db.name}',
                     fetch_size '10000'
                 );
-                CREATE USER MAPPING FOR postgres SERVER shard_{number};
+                CREATE USER MAPPING FOR postgres SERVER shard_{number} OPTIONS (user 'postgres');
                 CREATE FOREIGN TABLE sharded_{number} PARTITION OF sharded
                     FOR VALUES WITH (MODULUS 2, REMAINDER {number})
                     SERVER shard_{number} OPTIONS (table_name 'patients');
