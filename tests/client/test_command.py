@@ -33,6 +33,12 @@ def test_a_piped_leak_is_traced_without_numpy_or_the_servers_code(start, copies)
     assert not [name for name in (b" numpy", b" dpfp.core", b" dpfp.server") if name in imports]
 
 
+def test_a_reader_that_stops_early_is_no_error(start, copies):
+    process = start("export", "nursery", "sp_1", "-o", "copy.csv")
+    process.stdout.close()
+    assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
 def test_a_uri_and_an_ascii_locale(start, cluster, module_db):
     uri = f"postgresql://postgres@{quote(cluster.socket_directory, safe='')}/{module_db.name}"
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import signal
 import sys
 from argparse import Namespace
@@ -56,11 +57,18 @@ def run(command_line: list[str]) -> Status:
         outcome = _failed(error, console)
     if options.json:
         fields = {**outcome.fields, "messages": [asdict(message) for message in console.messages]}
-        print(json.dumps(fields, indent=2, default=datetime.isoformat))
+        _print(json.dumps(fields, indent=2, default=datetime.isoformat) + "\n")
     else:
-        for line in outcome.summary:
-            print(printable(line))
+        _print("".join(f"{printable(line)}\n" for line in outcome.summary))
     return outcome.status
+
+
+def _print(text: str) -> None:
+    """A reader that stops early, as `head` does, changes nothing about the work or the status."""
+    try:
+        print(text, end="", flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again on exit
 
 
 def _export(connection: Connection, options: Namespace, console: Console) -> Outcome:
