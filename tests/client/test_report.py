@@ -60,7 +60,7 @@ def test_the_report_says_who_when_and_on_what_evidence(report, copies, module_db
 def test_only_the_accused_reach_the_threshold_on_the_chart(report, copies):
     page = report(copies("sp_7")[:500] + copies("sp_2")[500:])
     (threshold,) = set(page.positions("line"))
-    assert [length >= threshold for length in page.positions("bar")] == [True] * 2 + [False] * 5
+    assert len([length for length in page.positions("bar") if length >= threshold]) == 2
     assert max(page.positions("dot")) < threshold < max(page.positions("bar")) <= 100
     assert "fingerprints of 2 copies" in page.text
 
@@ -79,6 +79,7 @@ def test_a_report_without_an_accusation_says_why_and_clears_nobody(report, copie
     assert "could not be traced" in page.text
     assert reason in page.text
     assert "This clears nobody" in page.text
+    assert page.positions("bar") == []
 
 
 def test_users_text_stays_text(dpfp, copies):

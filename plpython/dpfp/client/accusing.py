@@ -17,9 +17,9 @@ _SCORES = """
     SELECT
         score.recipient, score.source, score.release, score.accused, score.log10_p, score.bits_matched,
         score.bits_recovered, score.rows_matched, score.inverted, share.shared_at, share.shared_by, share.revoked_at
-    FROM {}(%s::oid, %s::oid, %s::float8, %s::jsonb) WITH ORDINALITY AS score
+    FROM {}(%s::oid, %s::oid, %s::float8, %s::jsonb) AS score
     LEFT JOIN dpfp.shares AS share USING (source, recipient)
-    ORDER BY score.ordinality
+    ORDER BY score.log10_p, score.source, share.sequence_number
 """
 _AUDIT = """
     SELECT inquiry, "time", role, reason, source, release, rows_matched, bits_recovered, evidence

@@ -12,7 +12,7 @@ _NAMED_OTHERS = 5
 class Chart:
     """Evidence is -log₁₀ p. It runs from 0 to many thousands, so the axis is logarithmic in it once more."""
 
-    named: list[Score]  # the accused and those who come next, one bar each
+    named: list[Score]  # one bar each
     rest: list[Score]  # these share the last row
     threshold: float
     longest: float
@@ -21,7 +21,8 @@ class Chart:
     def of(cls, verdict: Verdict) -> "Chart":
         threshold, scores = math.log10(verdict.false_accusation), verdict.scores
         count = len(verdict.accused) + _NAMED_OTHERS
-        count += len(scores) == count + 1
+        # To pick a few out of many with no evidence against them would point at somebody.
+        count = sum(score.log10_p < 0 for score in scores[:count]) if len(scores) > count + 1 else len(scores)
         longest = max([10, -2 * threshold, *(-1.1 * score.log10_p for score in scores)])
         return cls(scores[:count], scores[count:], threshold, longest)
 
