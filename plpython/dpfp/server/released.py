@@ -68,18 +68,13 @@ class Reader:
     @property
     def can_look_up(self) -> bool:
         """Whether any key that a KeyReader accepts is a valid literal of the key's type."""
-        return all(plan.type.kind != "other" and plan.type.base != "boolean" for plan in self.key_plans)
+        types = [plan.type for plan in self.key_plans]
+        return not any(each.kind in ("other", "real", "double") or each.base == "boolean" for each in types)
 
     @gates.elevated
     def look_up(self, keys: Sequence[KeyValues]) -> ReleasedRows | None:
-        types = [
-            plan.type.base
-            if plan.type.kind not in ("integer", "numeric")
-            else "numeric"
-            if plan.type.kind == "numeric"
-            else "int8"
-            for plan in self.key_plans
-        ]
+        widest = {"integer": "int8", "numeric": "numeric"}
+        types = [widest.get(plan.type.kind, plan.type.base) for plan in self.key_plans]
         arrays = ", ".join(f"${number}::{sql}[]" for number, sql in enumerate(types, 1))
         condition = f"WHERE ({self.release.key_list}) IN (SELECT * FROM unnest({arrays}))"
         both = " UNION ALL ".join(
