@@ -21,6 +21,7 @@ TYPES = {kind: DataType(kind, kind, kind) for kind in ("numeric", "date", "time"
         ("1.234,5", True, "1234.5"),
         ("1\u202f234,5 €", True, "1234.5"),
         ("(12)", False, "-12"),
+        ("12.5-", False, "-12.5"),
         ("−3", False, "-3"),
         ("1.5E+3", False, "1500"),
         ("1,5", False, None),

@@ -39,6 +39,8 @@ def _number(text: str, decimal_comma: bool) -> Fraction | None:
     text = _NUMBER_NOISE.sub("", text).replace("−", "-")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
     if not _NUMBERS[decimal_comma].fullmatch(text):
         return None
     try:
