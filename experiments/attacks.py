@@ -73,10 +73,10 @@ def _colluded(strategy: str, copies: Sequence[Table], _: float, random: Generato
 ATTACKS = [
     Attack("Nursery", "few rows", "rows", [100, 40, 25, 15, 10], _rows),
     Attack("Nursery", "one column of two values", "rows", [2000, 500, 300, 200, 100], _one_column),
-    Attack("Nursery", "cells redrawn", "% of cells", [50, 80, 85, 90, 95], partial(_redrawn, 12960, False)),
-    Attack("Nursery", "5% of rows, cells redrawn", "% of cells", [30, 50, 60, 70, 80], partial(_redrawn, 648, False)),
-    Attack("Nursery", "rows replaced by junk", "% of rows", [50, 80, 85, 90, 95], _diluted),
-    Attack("Nursery", "no key", "rows", [3000, 1000, 700, 500, 300], _keyless_rows),
+    Attack("Nursery", "cells redrawn", "% of cells", [50, 85, 90, 95, 97, 99], partial(_redrawn, 12960, False)),
+    Attack("Nursery", "5% of rows, cells redrawn", "% of cells", [30, 50, 70, 80, 90], partial(_redrawn, 648, False)),
+    Attack("Nursery", "rows replaced by junk", "% of rows", [50, 85, 90, 95, 97, 99], _diluted),
+    Attack("Nursery", "no key", "rows", [3000, 1000, 500, 300, 100], _keyless_rows),
     Attack("Nursery", "no key, cells redrawn", "% of cells", [10, 20, 30, 40, 50], partial(_redrawn, 10000, True)),
     *(
         Attack("Nursery", f"collusion, {strategy}", "colluders", [2, 10, 20, 30, 50, 90], partial(_colluded, strategy))
