@@ -6,7 +6,7 @@ VERSION_SQL := $(BUILD)/dpfp--$(DPFP_VERSION).sql
 SQL_FIRST := sql/tables.sql sql/call.sql sql/views.sql
 SQL_LAST := sql/privileges.sql
 SQL := $(SQL_FIRST) $(filter-out $(SQL_FIRST) $(SQL_LAST),$(sort $(wildcard sql/*.sql))) $(SQL_LAST)
-PYTHON_FILES := $(patsubst plpython/%,%,$(wildcard $(addprefix plpython/dpfp/,*.py core/*.py server/*.py)))
+PYTHON_FILES := dpfp/__init__.py $(shell cd plpython && find dpfp/core dpfp/server -name '*.py')
 
 VPATH = .
 MODULEDIR = extension

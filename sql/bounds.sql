@@ -8,7 +8,7 @@ CREATE FUNCTION @extschema@.dpfp_bounds(
 ) RETURNS TABLE (quantity text, column_name text, value float8, lower float8, upper float8, note text)
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT * FROM jsonb_to_recordset(dpfp.call('bounds.bounds', ROW(
+    SELECT * FROM jsonb_to_recordset(dpfp.call('analysis.bounds.bounds', ROW(
         source::oid, ROW(epsilon, columns::text, scheme, sensitivity, epsilon2, epsilon3, key_columns), max_recipients,
         ROW(false_accusation, prior_odds, target_inference, redrawn, subset, tau)
     ))) AS (quantity text, column_name text, value float8, lower float8, upper float8, note text)
@@ -23,7 +23,7 @@ RETURNS TABLE (
 )
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT * FROM jsonb_to_recordset(dpfp.call('utility.utility', ROW(source::oid, recipient))) AS (
+    SELECT * FROM jsonb_to_recordset(dpfp.call('analysis.utility.utility', ROW(source::oid, recipient))) AS (
         column_name text, mechanism text, entries bigint, changed float8, mean_error float8, mean_change float8,
         variance float8, variance_change float8, distance float8
     )
@@ -37,7 +37,7 @@ CREATE FUNCTION @extschema@.dpfp_composition(
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT * FROM jsonb_to_record(
-        dpfp.call('composition.compose', ROW(epsilon, recipients, delta, epsilon2, epsilon3, releases))
+        dpfp.call('analysis.composition.compose', ROW(epsilon, recipients, delta, epsilon2, epsilon3, releases))
     ) AS (epsilon_copy float8, epsilon_pooled float8, epsilon_nominal float8, delta_nominal float8)
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_composition IS
@@ -48,8 +48,9 @@ CREATE FUNCTION @extschema@.dpfp_solve_budget(
 ) RETURNS TABLE (scheme text, epsilon2 float8, epsilon3 float8, largest_epsilon float8, note text)
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT * FROM jsonb_to_recordset(dpfp.call('composition.solve', ROW(max_epsilon, epsilon, recipients, delta)))
-        AS (scheme text, epsilon2 float8, epsilon3 float8, largest_epsilon float8, note text)
+    SELECT * FROM jsonb_to_recordset(
+        dpfp.call('analysis.composition.solve', ROW(max_epsilon, epsilon, recipients, delta))
+    ) AS (scheme text, epsilon2 float8, epsilon3 float8, largest_epsilon float8, note text)
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_solve_budget IS
     'For each scheme, the largest epsilon2 and epsilon3 that fit a total budget, or NULL and a note if none does';

@@ -3,7 +3,7 @@ CREATE FUNCTION @extschema@.dpfp_enqueue(
     source regclass, recipients text[] DEFAULT '{}', grant_to regrole[] DEFAULT NULL, refresh boolean DEFAULT false
 ) RETURNS integer
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT dpfp.call('queue.enqueue', ROW(source::oid, recipients, grant_to::oid[], refresh))::integer $$;
+AS $$ SELECT dpfp.call('sharing.queue.enqueue', ROW(source::oid, recipients, grant_to::oid[], refresh))::integer $$;
 COMMENT ON FUNCTION @extschema@.dpfp_enqueue IS
     'Queues shares, and before them a refresh if asked, for dpfp_run_queue(). Returns how many jobs are new';
 
@@ -15,12 +15,12 @@ DECLARE
     more pg_catalog.bool := true;
 BEGIN
     IF refresh THEN
-        PERFORM dpfp.call('queue.enqueue_refreshes', ROW());
+        PERFORM dpfp.call('sharing.queue.enqueue_refreshes', ROW());
     END IF;
     WHILE more LOOP
         COMMIT;
         SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-        more := dpfp.call('queue.run_next', ROW())::pg_catalog.bool;
+        more := dpfp.call('sharing.queue.run_next', ROW())::pg_catalog.bool;
     END LOOP;
 END
 $$;

@@ -1,7 +1,7 @@
 
 CREATE FUNCTION @extschema@.dpfp_settings(view regclass) RETURNS jsonb
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT dpfp.call('recipients.settings', ROW(view::oid)) $$;
+AS $$ SELECT dpfp.call('analysis.recipients.settings', ROW(view::oid)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_settings IS
     'The public settings of a view that you can read: the mechanism, domain and noise of each column';
 
@@ -10,8 +10,9 @@ CREATE FUNCTION @extschema@.dpfp_estimate(
 ) RETURNS TABLE (value text, last_value text, observed bigint, estimate float8, standard_error float8, blur numeric)
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT * FROM jsonb_to_recordset(dpfp.call('recipients.estimate', ROW(view::oid, column_name, bin_width, sharp)))
-        AS (value text, last_value text, observed bigint, estimate float8, standard_error float8, blur numeric)
+    SELECT * FROM jsonb_to_recordset(
+        dpfp.call('analysis.recipients.estimate', ROW(view::oid, column_name, bin_width, sharp))
+    ) AS (value text, last_value text, observed bigint, estimate float8, standard_error float8, blur numeric)
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_estimate IS
     'Unbiased counts of the true values in a column of a view that you can read, with their standard errors';
@@ -25,7 +26,8 @@ SET DateStyle = 'ISO, YMD' SET IntervalStyle = postgres SET TimeZone = UTC SET e
 SET bytea_output = hex SET standard_conforming_strings = on SET array_nulls = on SET jit = off
 AS $$
 BEGIN
-    RETURN QUERY EXECUTE dpfp.call('denoising.query', ROW(pg_typeof(view)::oid, prior::text, columns)) #>> '{}';
+    RETURN QUERY
+        EXECUTE dpfp.call('analysis.denoising.query', ROW(pg_typeof(view)::oid, prior::text, columns)) #>> '{}';
 END
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_denoise IS

@@ -10,9 +10,10 @@ CREATE FUNCTION @extschema@.dpfp_plan(
 )
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT * FROM jsonb_to_recordset(dpfp.call('protection.plan', ROW(
+    SELECT * FROM jsonb_to_recordset(dpfp.call('sharing.protection.plan', ROW(
         source::oid, max_recipients, max_epsilon, secret,
-        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold, key_columns)
+        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
+            key_columns)
     ))) AS (
         column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
         epsilon_full_range float8, expected_changed float8, note text
@@ -29,9 +30,10 @@ CREATE FUNCTION @extschema@.dpfp_protect(
 ) RETURNS void
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT dpfp.call('protection.protect', ROW(
+    SELECT dpfp.call('sharing.protection.protect', ROW(
         source::oid, max_recipients, max_epsilon, secret,
-        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold, key_columns)
+        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
+            key_columns)
     ))
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_protect IS
@@ -40,13 +42,13 @@ COMMENT ON FUNCTION @extschema@.dpfp_protect IS
 CREATE FUNCTION @extschema@.dpfp_share(source regclass, recipient text, grant_to regrole DEFAULT NULL)
 RETURNS regclass
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT (dpfp.call('shares.share', ROW(source::oid, recipient, grant_to::oid)) #>> '{}')::regclass $$;
+AS $$ SELECT (dpfp.call('sharing.shares.share', ROW(source::oid, recipient, grant_to::oid)) #>> '{}')::regclass $$;
 COMMENT ON FUNCTION @extschema@.dpfp_share IS
     'The private, fingerprinted view of a table for one recipient. Repeating the call spends nothing';
 
 CREATE FUNCTION @extschema@.dpfp_revoke(source regclass, recipient text) RETURNS void
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT dpfp.call('shares.revoke', ROW(source::oid, recipient)) $$;
+AS $$ SELECT dpfp.call('sharing.shares.revoke', ROW(source::oid, recipient)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_revoke IS
     'Drops the view of a recipient. The evidence stays, and no budget is refunded';
 
@@ -56,7 +58,7 @@ CREATE FUNCTION @extschema@.dpfp_refresh(
 )
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT * FROM jsonb_to_record(dpfp.call('refresh.refresh', ROW(source::oid, reissue)))
+    SELECT * FROM jsonb_to_record(dpfp.call('sharing.refresh.refresh', ROW(source::oid, reissue)))
         AS (release integer, rows_added bigint, rows_removed bigint, rows_returned bigint, rows_stale bigint)
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_refresh IS
@@ -66,6 +68,6 @@ CREATE FUNCTION @extschema@.dpfp_set_budget(
     source regclass, max_recipients integer DEFAULT NULL, max_epsilon float8 DEFAULT NULL
 ) RETURNS void
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT dpfp.call('budget.set_budget', ROW(source::oid, max_recipients, max_epsilon)) $$;
+AS $$ SELECT dpfp.call('sharing.budget.set_budget', ROW(source::oid, max_recipients, max_epsilon)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_set_budget IS
     'Changes the limits of a source, never below what is spent. The change is recorded';

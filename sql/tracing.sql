@@ -8,7 +8,7 @@ CREATE FUNCTION @extschema@.dpfp_accuse(
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT * FROM jsonb_to_recordset(
-        dpfp.call('inquiries.accuse', ROW(leaked::oid, source::oid, false_accusation, columns::text))
+        dpfp.call('tracing.inquiries.accuse', ROW(leaked::oid, source::oid, false_accusation, columns::text))
     ) AS (
         recipient text, source text, log10_p float8, bits_matched integer, bits_recovered integer, rows_matched bigint,
         release integer, inverted boolean
@@ -26,7 +26,7 @@ CREATE FUNCTION @extschema@.dpfp_scores(
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT * FROM jsonb_to_recordset(
-        dpfp.call('inquiries.scores', ROW(leaked::oid, source::oid, false_accusation, columns::text))
+        dpfp.call('tracing.inquiries.scores', ROW(leaked::oid, source::oid, false_accusation, columns::text))
     ) AS (
         recipient text, source text, log10_p float8, bits_matched integer, bits_recovered integer, rows_matched bigint,
         release integer, inverted boolean, accused boolean
@@ -37,6 +37,6 @@ COMMENT ON FUNCTION @extschema@.dpfp_scores IS 'As dpfp_accuse(), but lists ever
 CREATE FUNCTION @extschema@.dpfp_extract(leaked regclass, source regclass DEFAULT NULL, columns jsonb DEFAULT NULL)
 RETURNS text
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT dpfp.call('inquiries.extract', ROW(leaked::oid, source::oid, columns::text)) #>> '{}' $$;
+AS $$ SELECT dpfp.call('tracing.inquiries.extract', ROW(leaked::oid, source::oid, columns::text)) #>> '{}' $$;
 COMMENT ON FUNCTION @extschema@.dpfp_extract IS
     'The fingerprint found in a leak: 0, 1, or ? for a slot without a majority. Keep it from recipients';

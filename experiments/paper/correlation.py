@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfp.core.mechanisms import MECHANISMS
+from dpfp.core.method.mechanisms import MECHANISMS
 from experiments.paper import tables
 from experiments.paper.informed import Informed
 from experiments.paper.lab import PAIRED, PAPER, Setting, Source

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfp.core.schemes import fingerprint_bits
+from dpfp.core.method.schemes import fingerprint_bits
 from experiments import leaks
 from experiments.paper.tables import Codes, Table
 from sandbox.cluster import Connection

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfp.core.budget import paper_composition
-from dpfp.core.svt import THRESHOLD_FACTOR
+from dpfp.core.method.budget import paper_composition
+from dpfp.core.method.svt import THRESHOLD_FACTOR
 from experiments.paper import published, tables
 from experiments.paper.baselines import flip_probability, two_stage, two_stage_last_bit
 from experiments.paper.lab import PAIRED, PAIRED_BITWISE, PAPER, Setting, Source, generator

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfp.core import bounds
-from dpfp.core.bounds import Histogram
-from dpfp.core.correlations import Odds, Pairs
-from dpfp.core.mechanisms import Bitwise, Categorical, Ordinal
+from dpfp.core.analysis.correlations import Odds, Pairs
+from dpfp.core.method import bounds
+from dpfp.core.method.bounds import Histogram
+from dpfp.core.method.mechanisms import Bitwise, Categorical, Ordinal
 
 ROWS = 200_000
 Z = stats.norm.isf(1e-5 / 2)  # for each comparison

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfp.core.datatypes import DataType
-from dpfp.core.denoising import Denoiser
-from dpfp.core.domains import Grid, Labels
-from dpfp.core.estimation import Bins, estimate
-from dpfp.core.mechanisms import Bitwise, Categorical, Ordinal
-from dpfp.core.plans import ColumnPlan, Marking
+from dpfp.core.analysis.denoising import Denoiser
+from dpfp.core.analysis.estimation import Bins, estimate
+from dpfp.core.method.mechanisms import Bitwise, Categorical, Ordinal
+from dpfp.core.planning.datatypes import DataType
+from dpfp.core.planning.domains import Grid, Labels
+from dpfp.core.planning.plans import ColumnPlan, Marking
 
 RUNS = 600
 ALPHA = 1e-5  # for each comparison

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfp.core.keys import ReleaseKeys, integer_part
-from dpfp.core.mechanisms import Bitwise, Categorical, Mechanism, Ordinal
-from dpfp.core.schemes import SCHEMES
+from dpfp.core.method.keys import ReleaseKeys, integer_part
+from dpfp.core.method.mechanisms import Bitwise, Categorical, Mechanism, Ordinal
+from dpfp.core.method.schemes import SCHEMES
 from tests.support import SECRET
 
 EPSILONS = [0.1, 1, 2, 7]

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfp.core import tracing
-from dpfp.core.bounds import Histogram
-from dpfp.core.keys import ReleaseKeys, integer_part
-from dpfp.core.mechanisms import Bitwise, Categorical, Ordinal
-from dpfp.core.robustness import CONFIDENCE, Inquiry, expected_votes, slot_outcomes
-from dpfp.core.schemes import SCHEMES
+from dpfp.core.method import scoring
+from dpfp.core.method.bounds import Histogram
+from dpfp.core.method.keys import ReleaseKeys, integer_part
+from dpfp.core.method.mechanisms import Bitwise, Categorical, Ordinal
+from dpfp.core.method.robustness import CONFIDENCE, Inquiry, expected_votes, slot_outcomes
+from dpfp.core.method.schemes import SCHEMES
 
 PAIRED, PAPER = SCHEMES["paired"], SCHEMES["paper"]
 ALPHA = 1e-5  # for each comparison
@@ -46,12 +46,12 @@ def trace(scheme, mechanism, cells, redrawn):
     trials, results = np.random.default_rng(0).geometric(0.5, RUNS), []
     for run in range(RUNS):
         fingerprint, marks, leaked = leak(scheme, mechanism, cells, redrawn, run)
-        votes = tracing.Votes(scheme)
+        votes = scoring.Votes(scheme)
         votes.add(mechanism, leaked, marks)
-        scores = tracing.score(scheme, votes.extract(), [fingerprint])
+        scores = scoring.score(scheme, votes.extract(), [fingerprint])
         results.append((scores.log_evidence[0], scores.matches[0]))
     evidence, matches = np.array(results).T
-    return tracing.log10_p(evidence, trials, RECIPIENTS) <= math.log10(FALSE_ACCUSATION), matches
+    return scoring.log10_p(evidence, trials, RECIPIENTS) <= math.log10(FALSE_ACCUSATION), matches
 
 
 def at_least(accused, chance):
@@ -79,7 +79,7 @@ def test_votes_for_and_against(scheme, mechanism, redrawn):
     cells = 100_000
     fingerprint, marks, leaked = leak(scheme, mechanism, cells, redrawn, 1)
     bits = np.unpackbits(np.frombuffer(fingerprint, np.uint8), bitorder="little").astype(int)
-    votes = tracing.preference(mechanism, leaked, marks) * (2 * bits[marks.slots] - 1)
+    votes = scoring.preference(mechanism, leaked, marks) * (2 * bits[marks.slots] - 1)
     for count, expected in zip(
         (np.sum(votes > 0), np.sum(votes < 0)), votes_for(scheme, mechanism, cells, redrawn), strict=True
     ):
@@ -123,8 +123,8 @@ def test_nothing_accuses_once_everything_is_redrawn():
 def test_the_matches_needed_are_what_scoring_asks():
     needed, least = Inquiry(PAPER, RECIPIENTS, FALSE_ACCUSATION).matches_needed()
     fingerprints = [np.packbits(np.arange(128) < ones, bitorder="little").tobytes() for ones in (needed, needed - 1)]
-    evidence = tracing.score(PAPER, np.ones(128, np.int8), fingerprints).log_evidence
-    assert (tracing.log10_p(evidence, np.ones(2), RECIPIENTS) <= -6).tolist() == [True, False]
+    evidence = scoring.score(PAPER, np.ones(128, np.int8), fingerprints).log_evidence
+    assert (scoring.log10_p(evidence, np.ones(2), RECIPIENTS) <= -6).tolist() == [True, False]
     assert stats.binom.sf(least - 1, 128, 0.5) <= FALSE_ACCUSATION / RECIPIENTS < stats.binom.sf(least - 2, 128, 0.5)
 
 

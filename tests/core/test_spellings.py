@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dpfp.core.datatypes import DataType
-from dpfp.core.readers import KeyReader
-from dpfp.core.spellings import Style, folded, styles
+from dpfp.core.planning.datatypes import DataType
+from dpfp.core.tracing.readers import KeyReader
+from dpfp.core.tracing.spellings import Style, folded, styles
 
 INTEGER = DataType("integer", "bigint", "bigint", precision=64)
 TYPES = {kind: DataType(kind, kind, kind) for kind in ("numeric", "date", "time", "timestamp", "timestamptz", "uuid")}

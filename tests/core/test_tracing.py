@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfp.core import svt, tracing
-from dpfp.core.keys import ReleaseKeys, derive, integer_part
-from dpfp.core.mechanisms import Bitwise, Categorical
-from dpfp.core.schemes import SCHEMES, fingerprint_bits
+from dpfp.core.method import scoring, svt
+from dpfp.core.method.keys import ReleaseKeys, derive, integer_part
+from dpfp.core.method.mechanisms import Bitwise, Categorical
+from dpfp.core.method.schemes import SCHEMES, fingerprint_bits
 from tests.support import SECRET
 
 CELLS = 400
@@ -29,12 +29,12 @@ def simulate(scheme, mechanism, run, recipients, threshold_factor):
 
 
 def accused(scheme, mechanism, leaked, marks, choices, false_accusation):
-    votes = tracing.Votes(scheme)
+    votes = scoring.Votes(scheme)
     votes.add(mechanism, leaked, marks)
-    scores = tracing.score(scheme, votes.extract(), [choice.fingerprint for choice in choices])
+    scores = scoring.score(scheme, votes.extract(), [choice.fingerprint for choice in choices])
     trials = np.array([len(choice.densities) for choice in choices])
     return set(
-        np.flatnonzero(tracing.log10_p(scores.log_evidence, trials, len(choices)) <= math.log10(false_accusation))
+        np.flatnonzero(scoring.log10_p(scores.log_evidence, trials, len(choices)) <= math.log10(false_accusation))
     )
 
 
@@ -67,7 +67,7 @@ def test_the_evidence_has_mean_one_over_all_innocent_fingerprints():
     assignments = np.array(list(itertools.product([0, 1], repeat=len(slots))), np.uint8)
     bits = np.zeros((len(assignments), scheme.slots), np.uint8)
     bits[:, slots] = assignments
-    scores = tracing.score(scheme, extracted, [row.tobytes() for row in np.packbits(bits, axis=1, bitorder="little")])
+    scores = scoring.score(scheme, extracted, [row.tobytes() for row in np.packbits(bits, axis=1, bitorder="little")])
     biases = scheme.biases[slots // 256]
     probabilities = np.where(assignments, biases, 1 - biases).prod(axis=1)
     assert probabilities @ np.exp(scores.log_evidence) == pytest.approx(1)
@@ -85,7 +85,7 @@ def test_fingerprints_have_the_biases_that_the_score_assumes():
 
 def test_a_later_trial_and_more_tests_cost_their_factors():
     evidence = np.full(2, math.log(1e9))
-    assert tracing.log10_p(evidence, np.array([1, 4]), 50) == pytest.approx(np.log10([50 * 2e-9, 50 * 20e-9]))
+    assert scoring.log10_p(evidence, np.array([1, 4]), 50) == pytest.approx(np.log10([50 * 2e-9, 50 * 20e-9]))
 
 
 def test_stored_densities_give_the_density_of_the_copy_itself():

@@ -40,10 +40,8 @@ def test_links_lead_to_pages_and_headings():
         assert target.exists(), (page.name, link)
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings], (
-                page.name,
-                link,
-            )
+            anchors = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+            assert anchor in anchors, (page.name, link)
 
 
 def test_the_readmes_example(nursery):
@@ -55,8 +53,8 @@ def test_the_readmes_example(nursery):
 def test_the_examples_of_columns_and_changing_data(db):
     db.run(
         """
-        CREATE TABLE patients AS SELECT n AS id, n % 2 = 0 AS outcome, 'name ' || n AS name, 'O' AS blood, 'II' AS stage,
-            n % 90 AS age, date '2024-01-01' + n AS seen
+        CREATE TABLE patients AS SELECT n AS id, n % 2 = 0 AS outcome, 'name ' || n AS name, 'O' AS blood,
+            'II' AS stage, n % 90 AS age, date '2024-01-01' + n AS seen
         FROM generate_series(1, 500) n;
         ALTER TABLE patients ADD PRIMARY KEY (id)
         """

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dpfp.core.mechanisms import Categorical
+from dpfp.core.method.mechanisms import Categorical
 from experiments import leaks
 from sandbox import datasets
 from sandbox.datasets import NURSERY

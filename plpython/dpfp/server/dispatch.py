@@ -27,8 +27,8 @@ _HINTS = {
 
 
 def operation(function: F) -> F:
-    """Make a function callable as dpfp.call('module.function', ROW(arguments)). Any role can make that call."""
-    _OPERATIONS[f"{function.__module__.rpartition('.')[2]}.{function.__name__}"] = function
+    """Make a function callable as dpfp.call('package.module.function', ROW(arguments)). Any role can make that call."""
+    _OPERATIONS[f"{function.__module__}.{function.__name__}"] = function
     return function
 
 
@@ -42,10 +42,10 @@ def as_refusal(error: "Refusal | plpy.SPIError") -> Refusal:
 
 
 def _find(name: str) -> Callable[..., Any]:
-    module = name.partition(".")[0]
+    path = f"dpfp.server.{name}"
     try:
-        if module.isidentifier():
-            importlib.import_module(f"dpfp.server.{module}")
+        if all(part.isidentifier() for part in path.split(".")):
+            importlib.import_module(path.rpartition(".")[0])
     except ImportError as error:
         package = (error.name or "").partition(".")[0]
         if package in ("numpy", "cryptography"):
@@ -56,11 +56,11 @@ def _find(name: str) -> Callable[..., Any]:
                 hint=f"Install {package} for that interpreter (on Debian: apt-get install python3-{package}).",
                 sqlstate=WRONG_STATE,
             ) from None
-        if error.name != f"dpfp.server.{module}":
+        if not path.startswith(f"{error.name}."):
             raise
-    if name not in _OPERATIONS:
+    if path not in _OPERATIONS:
         raise Refusal(f'unknown operation "{name}"', hint="Use the dpfp_* functions.", sqlstate=UNDEFINED_OBJECT)
-    return _OPERATIONS[name]
+    return _OPERATIONS[path]
 
 
 def dispatch(sql_version: str, name: str | None, arguments: str | None) -> str:

@@ -1,0 +1,1 @@
+"""Forecasts and utility for owners, and estimates for recipients."""

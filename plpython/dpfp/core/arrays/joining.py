@@ -1,0 +1,64 @@
+"""Joining a leak to a release on hashed keys, in bounded memory: both sides are split into parts on disk."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.arrays.hashing import Index
+from dpfp.core.arrays.spool import Spool
+
+Table = list[NDArray[Any]]  # columns of one length; the first is a uniformly distributed hash of the key
+
+PART_BYTES = 16 << 20
+_PROBE_CELLS = 1 << 19
+
+
+def concatenated(tables: Iterable[Table]) -> Table:
+    return [np.concatenate(pieces) for pieces in zip(*tables, strict=True)]
+
+
+def take(table: Table, rows: NDArray[np.intp]) -> Table:
+    return [column.take(rows, axis=0) for column in table]
+
+
+def _regrouped(tables: Iterable[Table]) -> Iterator[Table]:
+    group: list[Table] = []
+    cells = 0
+    for table in tables:
+        group.append(table)
+        cells += len(table) * len(table[0])
+        if cells >= _PROBE_CELLS:
+            yield concatenated(group)
+            group, cells = [], 0
+    if group:
+        yield concatenated(group)
+
+
+def matches(leaked: Iterable[Table], released: Table) -> Iterator[tuple[Table, Table]]:
+    """Pairs of tables whose rows correspond. Every duplicate of a leaked row finds its match."""
+    index = Index(released[0])
+    for table in _regrouped(leaked):
+        found = index.find(table[0])
+        rows = np.flatnonzero(found >= 0)
+        yield table if len(rows) == len(found) else take(table, rows), take(released, found[rows])
+
+
+def file_under(parts: NDArray[np.integer], table: Table, spool: Spool[Table]) -> None:
+    """Append each row to its part of the spool."""
+    numbers = parts.astype(np.uint16)
+    ordered, counts = take(table, np.argsort(numbers, kind="stable")), np.bincount(numbers)
+    for part, end in enumerate(np.cumsum(counts)):
+        if counts[part]:
+            spool.append([column[end - counts[part] : end] for column in ordered], part)
+
+
+def split(table: Table, parts: int, spool: Spool[Table]) -> None:
+    file_under(((table[0] >> np.uint64(32)) * np.uint64(parts)) >> np.uint64(32), table, spool)
+
+
+def partwise_matches(leaked: Spool[Table], released: Spool[Table], parts: int) -> Iterator[tuple[Table, Table]]:
+    for part in range(parts):
+        if table := concatenated(released.part(part)):
+            yield from matches(leaked.part(part), table)

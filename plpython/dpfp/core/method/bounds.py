@@ -1,0 +1,114 @@
+"""What a mechanism does to single entries and to shares of values, in closed form. docs/bounds.md states each."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.method.mechanisms import Categorical, Codes, Floats, Mechanism, Ordinal
+
+Integers = NDArray[np.integer]
+
+_MOST_BINS = 1 << 14
+
+
+class Expectation(NamedTuple):
+    """`value` is for the table at hand, and the limits hold for others too."""
+
+    value: float
+    lower: float
+    upper: float
+
+
+class Histogram:
+    """How many cells have each of `codes`. On a large grid a code stands for its neighbours too, except at either end,
+    where clamping sets a value apart from them."""
+
+    def __init__(self, mechanism: Mechanism) -> None:
+        self.mechanism, last = mechanism, mechanism.size - 1
+        self._run = last // _MOST_BINS + 1
+        inner = np.minimum(np.arange(1, last, self._run) + self._run // 2, last - 1)
+        self.codes = np.concatenate([[0], inner, [last]])
+        self.counts = np.zeros(len(self.codes))
+
+    def add(self, codes: Codes) -> None:
+        marked = codes[(codes >= 0) & (codes < self.mechanism.size)]
+        if self._run > 1:
+            marked = np.where(marked == self.codes[-1], len(self.codes) - 1, (marked - 1) // self._run + 1)
+        self.counts += np.bincount(marked, minlength=len(self.counts))
+
+    @property
+    def cells(self) -> float:
+        return float(self.counts.sum())
+
+
+def inference(odds: float, epsilon: float) -> float:
+    """InfCap ≤ ψe^ε / (ψe^ε + 1): how sure of a value anyone can get who gave it odds of ψ before."""
+    return 1 / (1 + math.exp(min(-math.log(odds) - epsilon, 700)))
+
+
+def epsilon_for_inference(odds: float, target: float) -> float:
+    """The ε at which `inference` is `target`. It is negative if the odds alone pass the target."""
+    return math.log(target / (1 - target)) - math.log(odds)
+
+
+def _distances(mechanism: Mechanism, codes: Integers, cap: int) -> Floats:
+    """For each value, the mean of min(distance to its copy, cap)."""
+    if isinstance(mechanism, Categorical):
+        return np.full(len(codes), mechanism.lowest_density())
+    if isinstance(mechanism, Ordinal):  # the sum over k of P(noise ≥ k), in each direction as far as the domain goes
+        rooms = np.minimum([codes, mechanism.size - 1 - codes], cap)
+        return -np.expm1(-mechanism.rate * rooms).sum(axis=0) / (2 * math.sinh(mechanism.rate))
+    distances = np.abs(codes[:, None] - np.arange(mechanism.size))
+    return (mechanism.transitions()[codes] * np.minimum(distances, cap)).sum(axis=1)
+
+
+def _mean_distance(histogram: Histogram, cap: int, unit: float) -> Expectation:
+    each = _distances(histogram.mechanism, histogram.codes, cap) * unit
+    mean = np.average(each, weights=histogram.counts if histogram.cells else None)
+    return Expectation(float(np.clip(mean, each.min(), each.max())), float(each.min()), float(each.max()))
+
+
+def changed(histogram: Histogram) -> Expectation:
+    """The share of entries that differ in a copy."""
+    return _mean_distance(histogram, 1, 1)
+
+
+def error(histogram: Histogram, step: float) -> Expectation:
+    """The mean of |copy - source|."""
+    return _mean_distance(histogram, histogram.mechanism.size, step)
+
+
+def density(histogram: Histogram) -> Expectation:
+    """The column's part of the density that SVT compares with its threshold."""
+    sensitivity = histogram.mechanism.sensitivity
+    return _mean_distance(histogram, sensitivity, histogram.cells / sensitivity)
+
+
+def joint(shares: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats, Floats]:
+    """The expected share of each pair of values in a copy, then its lower and its upper bound.
+
+    `first` and `second` are the columns' transitions. A pair keeps those of its rows in which neither value changes,
+    and gains from every other pair, whose share lies between the least and the greatest. The paper counts a gain only
+    from pairs that differ in both columns.
+    """
+    staying = np.outer(first.diagonal(), second.diagonal())
+    arriving = np.outer(first.sum(axis=0), second.sum(axis=0)) - staying
+    kept = shares * staying
+    return first.T @ shares @ second, kept + shares.min() * arriving, kept + shares.max() * arriving
+
+
+def marginal(shares: Floats, transitions: Floats) -> tuple[Floats, Floats, Floats]:
+    """The same for the values of one column."""
+    expected, lower, upper = joint(shares[:, None], transitions, np.ones((1, 1)))
+    return expected[:, 0], lower[:, 0], upper[:, 0]
+
+
+def correlation_gain(shares: Floats, first: Floats, second: Floats, tau: float) -> float | None:
+    """G: how many times likelier than at random an entry of the first column is a changed one, if it is picked because
+    its pair of values has a share at least τ above the true one. None if no pair is expected to."""
+    expected = first.T @ shares @ second
+    altered = expected - first.diagonal()[:, None] * (shares @ second)
+    picked = expected - shares >= tau
+    return float(altered[picked].sum() / expected[picked].sum() / altered.sum()) if picked.any() else None

@@ -1,0 +1,168 @@
+"""How likely a leaker is to be accused, from the votes that a leak is expected to cast.
+
+Votes fall on slots at random, so a slot's votes for and against the leaker's bit are taken as two Poisson counts.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.method.bounds import Histogram
+from dpfp.core.method.mechanisms import Bitwise, Floats, Ordinal
+from dpfp.core.method.schemes import Paper, Scheme
+from dpfp.core.method.scoring import HYPOTHESES, log_factors
+
+CONFIDENCE = 0.95
+_MOST_ROWS = 1 << 40
+_MANY_VOTES = 400  # in a slot; from here on, its margin is as good as normal
+_LOG_FACTORIALS = np.append(0, np.cumsum(np.log(np.arange(1, 2 * _MANY_VOTES))))
+_TRIALS = np.arange(1, 21)
+
+
+def _normal_below(z: float) -> float:
+    return math.erfc(-z / math.sqrt(2)) / 2
+
+
+def _bit_flips(chance: float) -> Floats:
+    return np.array([[1 - chance, chance], [chance, 1 - chance]])
+
+
+def _bitwise_votes(scheme: Scheme, mechanism: Bitwise, counts: Floats, redrawn: float) -> Floats:
+    p, size = mechanism.flip_probability, mechanism.size
+    if isinstance(scheme, Paper):  # by the true bit, the bit that the leaker was shown, and the other candidate's
+        marking = np.array([[[1 - 2 * p, p], [p, 0]], [[0, p], [p, 1 - 2 * p]]])
+    else:
+        marking = _bit_flips(p)[:, :, None] * _bit_flips(p)[:, None, :]
+    unmarked = np.eye(2)[:, :, None] * np.eye(2)[:, None, :]
+    width = (size - 1).bit_length()
+    pairs = np.pad(counts, (0, (1 << width) - size)).reshape([2] * width)
+    attack: NDArray[np.floating] = np.ones((1, 1))
+    for bit in reversed(range(width)):
+        pairs = np.tensordot(pairs, marking if bit < mechanism.bits else unmarked, (0, 0))
+        attack = np.kron(attack, _bit_flips(redrawn / 2 * (bit < mechanism.bits)))
+    codes = np.arange(size)
+    pairs = pairs.transpose([*range(0, 2 * width, 2), *range(1, 2 * width, 2)]).reshape(attack.shape)
+    pairs = np.add.reduceat(np.add.reduceat(pairs, codes, axis=0), codes, axis=1)  # clamps both candidates
+    below = np.pad(np.cumsum(np.add.reduceat(attack[:size], codes, axis=1), axis=1), ((0, 0), (1, 0)))
+    shown, other = codes[:, None], codes[None, :]
+    lower, higher = below[shown, (shown + other + 1) // 2], 1 - below[shown, (shown + other) // 2 + 1]
+    up, down = pairs * (shown < other), pairs * (shown > other)
+    return np.maximum([(up * lower + down * higher).sum(), (up * higher + down * lower).sum()], 0)
+
+
+def _ordinal_pairs(mechanism: Ordinal, histogram: Histogram) -> tuple[float, float]:
+    """In how many cells the candidates differ, and in how many of those a value lies just halfway between them."""
+    rate, decay, last, codes = mechanism.rate, math.exp(-mechanism.rate), mechanism.size - 1, histogram.codes
+    first_end, last_end = np.exp(-rate * np.array([codes, last - codes])) / (1 + decay)
+    peak, inside, rooms = math.tanh(rate / 2), (codes > 0) & (codes < last), np.maximum([codes, last - codes], 1) - 1
+    squares = inside - np.expm1(-2 * rate * rooms).sum(axis=0) / math.expm1(2 * rate)
+    equal = first_end**2 + last_end**2 + peak**2 * squares
+    alternating = inside - (1 - (-decay) ** rooms).sum(axis=0) * decay / (1 + decay)
+    even_over_odd = first_end + (-1) ** last * last_end + (-1) ** codes * peak * alternating
+    return float(histogram.counts @ (1 - equal)), float(histogram.counts @ ((1 + even_over_odd**2) / 2 - equal))
+
+
+def expected_votes(scheme: Scheme, histogram: Histogram, redrawn: float) -> Floats:
+    """How many cells of a column vote for the leaker's bit and how many against, once a share of it is redrawn.
+
+    The attack redraws each of the last K bits of a bitwise entry, and any other entry as a whole, uniformly.
+    """
+    mechanism = histogram.mechanism
+    if isinstance(mechanism, Bitwise):
+        return _bitwise_votes(scheme, mechanism, histogram.counts, redrawn)
+    if isinstance(mechanism, Ordinal):
+        telling, halved = _ordinal_pairs(mechanism, histogram)
+        stray = (telling - halved / mechanism.size) / 2
+    else:
+        change = mechanism.lowest_density()
+        telling = histogram.cells * change * (2 - change * mechanism.size / (mechanism.size - 1))
+        stray = telling / mechanism.size
+    return np.maximum([(1 - redrawn) * telling + redrawn * stray, redrawn * stray], 0)
+
+
+def slot_outcomes(scheme: Scheme, votes: Floats) -> tuple[float, float]:
+    """The chances that a slot's majority is the leaker's bit, and that it is the other."""
+    means = votes / scheme.slots
+    if means.sum() > _MANY_VOTES:
+        margin, spread = means[0] - means[1], math.sqrt(means.sum())
+        return _normal_below((margin - 0.5) / spread), _normal_below((-margin - 0.5) / spread)
+    counts = np.arange(len(_LOG_FACTORIALS))
+    right, wrong = (np.exp(counts * math.log(max(mean, 1e-300)) - mean - _LOG_FACTORIALS) for mean in means)
+    return min(float(right[1:] @ np.cumsum(wrong)[:-1]), 1.0), min(float(wrong[1:] @ np.cumsum(right)[:-1]), 1.0)
+
+
+def _paper_evidence(right: NDArray[np.integer], wrong: NDArray[np.integer]) -> Floats:
+    """tracing.score(), which for uniform bits depends on the counts of matches and mismatches alone."""
+    up, down = log_factors(Paper.biases)
+    terms = np.multiply.outer(right, np.append(up, down)) + np.multiply.outer(wrong, np.append(down, up))
+    return np.logaddexp.reduce(terms, axis=-1) - math.log(HYPOTHESES)
+
+
+def _paper_chances(slots: int, right: float, wrong: float, targets: Floats) -> Floats:
+    """Exactly, over every count of matches, mismatches and undecided slots."""
+    matches, recovered = np.triu_indices(slots + 1)
+    counts = np.array([matches, recovered - matches, slots - recovered])
+    logs = np.log(np.maximum([right, wrong, 1 - right - wrong], 1e-300))
+    chances = np.exp(_LOG_FACTORIALS[slots] - _LOG_FACTORIALS[counts].sum(axis=0) + logs @ counts)
+    return (_paper_evidence(counts[0], counts[1]) >= targets[:, None]) @ chances
+
+
+def _paired_chances(scheme: Scheme, right: float, wrong: float, targets: Floats) -> Floats:
+    """From three moments of the best single hypothesis's sum. The others only add to the evidence."""
+    biases = np.concatenate([scheme.biases, 1 - scheme.biases])  # the chance of the leaker's bit, in any slot
+    chances = np.concatenate([right * biases / biases.sum(), wrong * biases / biases.sum(), [1 - right - wrong]])
+    factors = np.vstack([log_factors(biases)[0], log_factors(1 - biases)[1]])
+    best = np.zeros(len(targets))
+    for gains in np.pad(factors, ((0, 1), (0, 0))).T:
+        mean = float(chances @ gains)
+        variance, third = (scheme.slots * float(chances @ (gains - mean) ** power) for power in (2, 3))
+        if variance > 1e-9:
+            z = (scheme.slots * mean - math.log(HYPOTHESES) - targets) / math.sqrt(variance)
+            skewness = third / variance**1.5 * (z**2 - 1) * np.exp(-(z**2) / 2) / (6 * math.sqrt(2 * math.pi))
+            best = np.maximum(best, np.array(list(map(_normal_below, z))) + skewness)
+    return np.minimum(best, 1)
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """dpfp_accuse() with so many tests of a fingerprint."""
+
+    scheme: Scheme
+    tests: int
+    false_accusation: float
+
+    @property
+    def _targets(self) -> Floats:
+        """The evidence that accuses, by the SVT trial that accepted the fingerprint."""
+        return np.log(self.tests * _TRIALS * (_TRIALS + 1.0)) - math.log(self.false_accusation)
+
+    def chance(self, votes: Floats) -> float:
+        """That the leaker is accused, if SVT accepts every other fingerprint. By default it accepts more."""
+        right, wrong = slot_outcomes(self.scheme, votes)
+        if isinstance(self.scheme, Paper):
+            chances = _paper_chances(self.scheme.slots, right, wrong, self._targets)
+        else:
+            chances = _paired_chances(self.scheme, right, wrong, self._targets)
+        return min(float(np.average(chances, weights=0.5**_TRIALS)), 1.0)
+
+    def rows_needed(self, votes_of_row: Floats) -> float:
+        """The fewest leaked rows with which the chance reaches CONFIDENCE."""
+        if self.chance(votes_of_row * _MOST_ROWS) < CONFIDENCE:
+            return math.inf
+        low, high = 0, _MOST_ROWS
+        while high - low > 1:
+            middle = max(math.isqrt(low * high), low + 1)
+            low, high = (low, middle) if self.chance(votes_of_row * middle) >= CONFIDENCE else (middle, high)
+        return high
+
+    def matches_needed(self) -> tuple[int | None, int | None]:
+        """D for the paper's scheme, with every bit recovered: what accuses a fingerprint of the first SVT trial, and
+        the least that any test could ask for and keep false_accusation."""
+        slots = self.scheme.slots
+        matches = np.arange(slots, slots // 2, -1)
+        tails = np.cumsum([math.comb(slots, count) / 2**slots for count in matches.tolist()])
+        accusing = matches[_paper_evidence(matches, slots - matches) >= self._targets[0]]
+        rare = matches[self.tests * tails <= self.false_accusation]
+        return min(accusing.tolist(), default=None), min(rare.tolist(), default=None)

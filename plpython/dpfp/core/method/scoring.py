@@ -1,0 +1,90 @@
+"""From leaked cells to votes, from votes to an extracted fingerprint, and from that to a p-value for each recipient.
+
+Voting never sees a fingerprint. The bound on false accusation rests on that alone (docs/guarantees.md).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.method.mechanisms import Codes, Floats, Mechanism
+from dpfp.core.method.schemes import Marks, Scheme
+
+FALSE_ACCUSATION = 1e-6  # the default of dpfp_accuse()
+STRENGTHS = np.array([0.025, 0.05, 0.1, 0.15, 0.22, 0.32, 0.45, 0.6, 0.8, 0.98])  # the grid of s
+HYPOTHESES = 4 * len(STRENGTHS)  # collusion or damage, upright or inverted
+
+_ONES_IN_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(axis=1, dtype=np.uint8)
+_ONES_IN_WORD = np.add.outer(_ONES_IN_BYTE, _ONES_IN_BYTE).ravel()
+
+
+def preference(mechanism: Mechanism, leaked: Codes, marks: Marks) -> NDArray[np.integer]:
+    """+1 where a leaked cell is nearer to the second candidate, -1 where to the first, and 0 for no vote."""
+    nearer = np.sign(mechanism.distance(leaked, marks.first) - mechanism.distance(leaked, marks.second))
+    return nearer * ((leaked >= 0) & (leaked < mechanism.size))
+
+
+class Votes:
+    """The paper's counting arrays, kept as their difference c₁ - c₀."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.margins = np.zeros(scheme.slots)
+
+    def add(self, mechanism: Mechanism, leaked: Codes, marks: Marks, weights: Floats | None = None) -> int:
+        """Count one column's cells, and return how many of them voted."""
+        votes = preference(mechanism, leaked, marks)
+        self.margins += np.bincount(marks.slots, votes if weights is None else votes * weights, len(self.margins))
+        return int(np.count_nonzero(votes))
+
+    def extract(self, least_margin: float = 0.0) -> NDArray[np.int8]:
+        """Each slot's majority: 0, 1, or -1 where there is none."""
+        return np.where(np.abs(self.margins) > least_margin, self.margins > 0, -1).astype(np.int8)
+
+
+def spell(extracted: NDArray[np.int8]) -> str:
+    return np.frombuffer(b"01?", np.uint8)[extracted].tobytes().decode()
+
+
+@dataclass
+class Scores:
+    """One element for each fingerprint."""
+
+    log_evidence: Floats  # the logarithm of a variable whose mean is 1 for an innocent
+    matches: NDArray[np.int64]
+
+
+def log_factors(chances: Floats) -> tuple[Floats, Floats]:
+    """For a match and for a mismatch, by q and by hypothesis. Each hypothesis is that an extracted bit is the
+    recipient's with probability s, and otherwise another recipient's (collusion) or a coin toss (damage).
+
+    A factor is P(bit | fingerprint) / P(bit), so it has mean 1 over innocent fingerprints, whichever bit was extracted.
+    """
+    q, s = chances[:, None], np.tile(STRENGTHS, 2)
+    otherwise = (1 - s) * np.where(np.arange(len(s)) < len(STRENGTHS), q, 0.5)
+    return np.log((s + otherwise) / (s * q + otherwise)), np.log(otherwise / (s * q + otherwise))
+
+
+def score(scheme: Scheme, extracted: NDArray[np.int8], fingerprints: Sequence[bytes]) -> Scores:
+    """Multiply the factors over the extracted slots, then average over the hypotheses and over inversion."""
+    words = np.frombuffer(b"".join(fingerprints), "<u2").reshape(len(fingerprints), len(scheme.biases), -1)
+    factors = [log_factors(chances) for chances in (1 - scheme.biases, scheme.biases)]  # for a bit of 0, and of 1
+    terms = np.zeros((len(words), 2, HYPOTHESES // 2))
+    matches = np.zeros(len(words), np.int64)
+    for bit in (0, 1):
+        mask = np.packbits(extracted == bit, bitorder="little").view("<u2").reshape(words.shape[1:])
+        slots = _ONES_IN_WORD[mask].sum(axis=1, dtype=np.int64)
+        ones = _ONES_IN_WORD[words & mask].sum(axis=2, dtype=np.uint16).astype(np.int64)
+        having = (slots - ones, ones)  # by fingerprint and bias: how many of these slots hold a 0, and a 1
+        matches += having[bit].sum(axis=1)
+        for inverted in (0, 1):
+            match, mismatch = factors[bit ^ inverted]
+            terms[:, inverted] += having[bit ^ inverted] @ (match - mismatch) + slots @ mismatch
+    return Scores(np.logaddexp.reduce(terms.reshape(len(words), -1), axis=1) - math.log(HYPOTHESES), matches)
+
+
+def log10_p(log_evidence: Floats, trials: NDArray[np.integer], tests: int) -> Floats:
+    """Markov's inequality, with a union bound over the tests made and over the SVT trials i, weighted 1/(i(i+1))."""
+    return np.minimum(0.0, (np.log(tests * trials * (trials + 1.0)) - log_evidence) / math.log(10))

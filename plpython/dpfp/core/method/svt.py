@@ -1,0 +1,83 @@
+"""Choosing a recipient's fingerprint by the sparse vector technique (Algorithms 2 and 3)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.errors import WRONG_STATE, Refusal
+from dpfp.core.method.keys import derive
+from dpfp.core.method.mechanisms import Codes, Mechanism
+from dpfp.core.method.schemes import Marks, Scheme, fingerprint_bits
+
+MAX_TRIALS = 64
+THRESHOLD_FACTOR = 1 / 2 + 1 / math.sqrt(12)
+_UNIT = 1 << 16  # densities are summed as integers, so that the order of rows cannot show in them
+
+
+@dataclass
+class Densities:
+    """What any copy's density follows from: that of the first candidates, and what each slot's 1 adds to it."""
+
+    sums: NDArray[np.int64]  # one element a slot, then the first candidates' total
+
+    @classmethod
+    def empty(cls, scheme: Scheme) -> "Densities":
+        return cls(np.zeros(scheme.slots + 1, np.int64))
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> "Densities":
+        return cls(np.frombuffer(stored, "<i8").copy())
+
+    def to_bytes(self) -> bytes:
+        return self.sums.astype("<i8").tobytes()
+
+    def add(self, mechanism: Mechanism, values: Codes, marks: Marks) -> None:
+        first, second = (np.rint(mechanism.density(values, side) * _UNIT) for side in (marks.first, marks.second))
+        self.sums += np.bincount(marks.slots, second - first, len(self.sums)).astype(np.int64)
+        self.sums[-1] += int(first.sum())
+
+    def of(self, fingerprint: bytes) -> float:
+        return int(self.sums[-1] + self.sums[:-1] @ fingerprint_bits(fingerprint)) / _UNIT
+
+
+class Choice(NamedTuple):
+    fingerprint: bytes
+    densities: list[float]  # one for each trial; the last trial is the accepted one
+
+
+def _laplace(key: bytes, epsilon: float) -> float:
+    tail = (int.from_bytes(key[:16], "big") + 0.5) / 2**128
+    return (1 if key[16] & 1 else -1) * math.log(tail) / epsilon
+
+
+def choose(
+    scheme: Scheme,
+    secret: bytes,
+    recipient: str,
+    densities: Densities,
+    threshold: float,
+    epsilon2: float,
+    epsilon3: float,
+) -> Choice:
+    """Try internal ids until density + Lap(1/ε₂) ≥ threshold (Γ) + Lap(1/ε₃).
+
+    The id comes from the recipient's name where the paper has its sequence number. A number is handed out again after
+    a rollback or a restore, and its next holder would be accused of the first one's leak.
+    """
+    tried = []
+    for trial in range(1, MAX_TRIALS + 1):
+        internal_id = derive(secret, "internal id", recipient, trial)
+        fingerprint = scheme.fingerprint(secret, internal_id)
+        tried.append(densities.of(fingerprint))
+        noisy_density = tried[-1] + _laplace(derive(secret, "density noise", internal_id), epsilon2)
+        if noisy_density >= threshold + _laplace(derive(secret, "threshold noise", internal_id), epsilon3):
+            return Choice(fingerprint, tried)
+    raise Refusal(
+        f"no fingerprint reached the density threshold in {MAX_TRIALS} trials",
+        detail=f"The threshold is {threshold:,.0f}, and the densest copy had {max(tried):,.0f}.",
+        hint="Call dpfp_protect() with a lower threshold, or with none.",
+        sqlstate=WRONG_STATE,
+    )

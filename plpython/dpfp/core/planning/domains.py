@@ -1,0 +1,137 @@
+"""The values that a column may take, and their codes.
+
+Codes 0 … size-1 are the domain. NULL is MISSING; NaN, infinity and minus infinity are size, size + 1 and size + 2.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.arrays.numbers import NAN, NULL, Numbers, decimal_text
+from dpfp.core.arrays.texts import Categories
+from dpfp.core.method.mechanisms import Codes
+from dpfp.core.planning.datatypes import CLOCK_KINDS, DataType
+
+MISSING = -1
+OUTSIDE = -2
+EXTRA_CODES = 4  # MISSING, NaN and the infinities
+
+Vector = Numbers | Categories
+Encoded = tuple[Codes, NDArray[np.bool_]]  # and which rows lay outside the domain
+
+
+def _state_codes(size: int, states: NDArray[np.int8]) -> NDArray[Any]:
+    return np.where(states == NULL, MISSING, size + states.astype(np.int32) - NAN)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A list of values. `numbers` holds them once more, exactly, for an ordered type."""
+
+    labels: tuple[str, ...]
+    numbers: tuple[Fraction, ...] | None = None
+    ignores_case: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def _codes(self) -> dict[str | Fraction, int]:
+        values: Sequence[str | Fraction] = self.numbers or list(map(self._fold, self.labels))
+        return {value: code for code, value in enumerate(values)}
+
+    def _fold(self, label: str) -> str:
+        return label.lower() if self.ignores_case else label
+
+    def encode(self, vector: Vector) -> Encoded:
+        """A value that is not listed becomes OUTSIDE."""
+        if isinstance(vector, Categories):
+            table = [
+                MISSING if label is None else self._codes.get(self._fold(label), OUTSIDE) for label in vector.labels
+            ]
+            codes = np.array(table, np.int32)[vector.indexes]
+        else:
+            values, indexes = vector.distinct()
+            table = [self._codes.get(vector.exact(value), OUTSIDE) for value in values]
+            codes = vector.spread(np.array(table, np.int32)[indexes], lambda states: _state_codes(self.size, states))
+        return codes, codes == OUTSIDE
+
+    def describe(self, _: DataType) -> str:
+        quoted = ('"' + label.replace("\\", "\\\\").replace('"', '\\"') + '"' for label in self.labels)
+        plain = all(label.replace("_", "").replace(".", "").replace("-", "").isalnum() for label in self.labels)
+        return "{" + ",".join(self.labels if plain else quoted) + "}"
+
+    def to_json(self) -> dict[str, Any]:
+        numbers = self.numbers and [decimal_text(number) for number in self.numbers]
+        return {"labels": self.labels, "numbers": numbers, "ignores_case": self.ignores_case}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`size` points from `origin` by `step`. A value from `lower` to `upper` is rounded to the nearest.
+
+    With a `zone`, the points are midnights there: `shift` is added to an instant to give its local time, near enough.
+    """
+
+    origin: Fraction
+    step: Fraction
+    size: int
+    lower: Fraction
+    upper: Fraction
+    zone: str | None = None
+    shift: Fraction = Fraction(0)
+
+    def point(self, code: int) -> Fraction:
+        return self.origin + code * self.step
+
+    def encode(self, vector: Vector) -> Encoded:
+        """A value beyond the bounds takes the nearer one's code."""
+        assert isinstance(vector, Numbers)
+        values, origin = vector.values, self.origin - self.shift
+        if len(values) == 0:
+            codes, outside = values, values
+        elif vector.is_float:
+            with np.errstate(over="ignore"):
+                codes = np.floor(values.astype(np.float64) / float(self.step) - float(origin / self.step) + 0.5)
+            outside = (values < values.dtype.type(self.lower)) | (values > values.dtype.type(self.upper))
+        else:
+            least = values.min()
+            factor, addend = vector.unit / self.step, (vector.exact(least) - origin) / self.step + Fraction(1, 2)
+            scale = math.lcm(factor.denominator, addend.denominator)
+            scaled = vector.offsets(least, int(factor * scale), int(addend * scale))
+            codes = (scaled if scale < 1 << 62 else scaled.astype(object)) // scale
+            outside = (values < math.ceil(self.lower / vector.unit)) | (values > math.floor(self.upper / vector.unit))
+        clamped = vector.spread(np.clip(codes, 0, self.size - 1), lambda states: _state_codes(self.size, states))
+        return clamped, vector.spread(outside, np.zeros_like).astype(bool)
+
+    def describe(self, datatype: DataType) -> str:
+        first, last = (datatype.literal(self.point(code)) for code in (0, self.size - 1))
+        if self.zone:
+            return f"midnights in {self.zone}, {first.split()[0]} to {last.split()[0]}"
+        unit = " s" if datatype.kind in CLOCK_KINDS else " d" * (datatype.kind == "date")
+        return f"{first} to {last} by {decimal_text(self.step)}{unit}"
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            name: decimal_text(value) if isinstance(value, Fraction) else value for name, value in vars(self).items()
+        }
+
+
+Domain = Labels | Grid
+
+
+def domain_from_json(stored: dict[str, Any]) -> Domain:
+    if "labels" in stored:
+        numbers = stored["numbers"] and tuple(map(Fraction, stored["numbers"]))
+        return Labels(tuple(stored["labels"]), numbers, stored["ignores_case"])
+    origin, step, lower, upper, shift = (
+        Fraction(stored[name]) for name in ("origin", "step", "lower", "upper", "shift")
+    )
+    return Grid(origin, step, stored["size"], lower, upper, stored["zone"], shift)

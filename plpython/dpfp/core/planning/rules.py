@@ -1,0 +1,160 @@
+"""Deciding a column's plan from the owner's options, its type and its profile. docs/columns.md lists the rules."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+from dpfp.core.method.mechanisms import MECHANISMS, Categorical
+from dpfp.core.planning.datatypes import Column
+from dpfp.core.planning.domains import Domain, Grid, Labels
+from dpfp.core.planning.grids import Server, declared_number, lay_grid
+from dpfp.core.planning.plans import ColumnPlan, Marking
+from dpfp.core.planning.profile import LONGEST_LABEL, Profile
+from dpfp.core.planning.settings import Options, Settings, bad_option
+
+FEW_NUMBERS = 10
+FEW_TEXTS = 256
+
+
+@dataclass
+class Request:
+    """A column on its way to a plan: `early_plan` settles it unread, or else `final_plan` does after the survey."""
+
+    position: int
+    column: Column
+    options: Options
+    settings: Settings
+    is_key: bool = False
+
+    def _plan(self, action: str, marking: Marking | None = None, reason: str | None = None) -> ColumnPlan:
+        return ColumnPlan(self.position, self.column.name, self.column.type, action, marking, reason)
+
+    def omitted(self, reason: str) -> ColumnPlan:
+        return self._plan("omit", reason=reason)
+
+    @property
+    def by_default(self) -> bool:
+        """Whether the default rules choose the column's fate."""
+        return self.options == Options(epsilon=self.options.epsilon)
+
+    def early_plan(self) -> ColumnPlan | None:
+        column, options = self.column, self.options
+        if self.is_key:
+            if options not in (Options(), Options("keep")):
+                raise bad_option(
+                    column.name, "it is part of the key", "The key is shared as it is; leave it out of columns."
+                )
+            return self._plan("key")
+        if options.mechanism in ("keep", "omit"):
+            return self._plan(options.mechanism)
+        if self.settings.scheme == "paper" and options.mechanism not in (None, "bitwise"):
+            raise bad_option(column.name, "the paper scheme is bitwise only", "Use \"bitwise\", or scheme => 'paired'.")
+        unordered = options.mechanism == "ordinal" and options.values is None and column.type.kind != "listed"
+        if not column.type.ordered and (options.shapes_grid or unordered):
+            raise bad_option(column.name, f"type {column.type.sql} has no grid", 'List its "values", in order.')
+        if self.by_default:
+            if column.generated or column.unique:
+                return self.omitted(
+                    "generated from other columns" if column.generated else "unique, so it identifies rows"
+                )
+            if column.type.kind in ("uuid", "other") and not column.foreign_key:
+                return self.omitted(f"of type {column.type.sql}")
+        return None
+
+    def new_profile(self) -> Profile:
+        numbers = self.column.type.ordered and not self.column.foreign_key
+        if self.options.mechanism == "categorical" or not (self.by_default or self.column.type.ordered):
+            most = Categorical.max_size
+        else:
+            most = FEW_NUMBERS if numbers else FEW_TEXTS
+        return Profile(most, midnights=set() if self.column.type.kind == "timestamptz" else None)
+
+    def is_hopeless(self, profile: Profile) -> bool:
+        """Whether the rest of the column need not be read: it has too many values to be marked."""
+        listed = self.column.type.kind == "listed" or self.options.values is not None
+        gridded = self.column.type.ordered and not (self.by_default and self.column.foreign_key)
+        return profile.counts is None and not listed and not gridded
+
+    def final_plan(self, server: Server, profile: Profile, rows: int) -> ColumnPlan:
+        column, options = self.column, self.options
+        if self.by_default and (column.foreign_key or column.type.kind == "text") and column.type.kind != "listed":
+            few_numbers = column.type.ordered and profile.counts is not None and len(profile.counts) <= FEW_NUMBERS
+            if profile.counts is None or (2 * len(self._merged(profile.counts)) > rows and not few_numbers):
+                return self.omitted("a foreign key with many values" if column.foreign_key else "free text")
+        on_grid = self._takes_grid(profile)
+        ordinal = on_grid or options.sensitivity is not None
+        name = options.mechanism or (
+            "bitwise" if self.settings.scheme == "paper" else "ordinal" if ordinal else "categorical"
+        )
+        most = MECHANISMS[name].max_size
+        found = lay_grid(server, column, options, profile, most) if on_grid else self._labels(server, profile, most)
+        if found is None or found[0].size < 2:
+            if self.by_default:
+                return self.omitted(
+                    "constant, so its domain would give it away" if found and found[0].size else "empty"
+                )
+            hint = 'Declare a domain of two or more "values", or "min" and "max".'
+            raise bad_option(column.name, "its domain has fewer than two values", hint)
+        domain, source = found
+        epsilon = options.epsilon or self.settings.epsilon
+        return self._plan("mark", Marking(name, domain, source, epsilon, self._sensitivity(name, domain)))
+
+    def _takes_grid(self, profile: Profile) -> bool:
+        column, options = self.column, self.options
+        if not column.type.ordered or options.values is not None:
+            return False
+        if options.shapes_grid or options.mechanism == "ordinal" or (options.sensitivity and not options.mechanism):
+            return True
+        if options.mechanism == "categorical":
+            return False
+        is_number = column.type.kind in ("integer", "numeric", "real", "double")
+        return profile.counts is None or (len(profile.counts) > 1 and not is_number and not column.foreign_key)
+
+    def _merged(self, counts: Counter[Any]) -> list[Any]:
+        """The distinct values in order, with one spelling for those that a case-blind type holds equal."""
+        values = sorted(counts)
+        if self.column.type.ignores_case:
+            return list({value.lower(): value for value in reversed(values)}.values())[::-1]
+        return values
+
+    def _labels(self, server: Server, profile: Profile, most: int) -> tuple[Domain, str]:
+        column, datatype = self.column, self.column.type
+        if self.options.values is not None:
+            values, source = [self._declared(server, literal) for literal in self.options.values], "owner"
+        elif datatype.kind == "listed":
+            checked = datatype.sql != datatype.base  # a domain may allow only some of its base type's labels
+            values, source = (
+                [label for label in datatype.labels if not checked or server.spelling(datatype, label) == label],
+                "type",
+            )
+        else:
+            values, source = self._merged(profile.counts or Counter()), "data"
+        if len(values) > most or (profile.counts is None and source == "data"):
+            problem = f"it has more than {most:,} values, or one longer than {LONGEST_LABEL:,} bytes"
+            raise bad_option(column.name, problem, 'Group its values first, or choose "omit" or "keep".')
+        if source == "owner" and len(self._merged(Counter(values))) < len(values):
+            raise bad_option(column.name, '"values" lists a value twice', "List each value once.")
+        if datatype.ordered:
+            return Labels(tuple(map(datatype.literal, values)), tuple(values)), source
+        return Labels(tuple(values), ignores_case=datatype.ignores_case), source
+
+    def _declared(self, server: Server, literal: str) -> Any:
+        column = self.column
+        number = declared_number(column, "value", literal) if column.type.ordered else None
+        spelling = server.spelling(column.type, literal if number is None else column.type.literal(number))
+        if spelling is None or (column.type.kind == "text" and spelling.rstrip() != literal.rstrip()):
+            raise bad_option(
+                column.name, f'value "{literal}" does not fit type {column.type.sql}', "Correct or remove it."
+            )
+        return spelling if number is None else number
+
+    def _sensitivity(self, mechanism: str, domain: Domain) -> int:
+        """Δ in steps, rounded up so that the guarantee covers what was asked for."""
+        if mechanism == "categorical":
+            return 1
+        literal = self.options.sensitivity or self.settings.sensitivity
+        if literal is None:
+            return domain.size - 1 if mechanism == "bitwise" else math.ceil((domain.size - 1) / 10)
+        declared = declared_number(self.column, "sensitivity", literal)
+        return min(math.ceil(declared / domain.step if isinstance(domain, Grid) else declared), domain.size - 1)

@@ -1,0 +1,134 @@
+"""The arguments of dpfp_protect(), checked."""
+
+import json
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from dpfp.core.errors import Refusal
+from dpfp.core.method.budget import Accountant
+from dpfp.core.method.mechanisms import MECHANISMS
+from dpfp.core.method.schemes import SCHEMES
+
+MIN_EPSILON, MAX_EPSILON = 1e-9, 40.0
+DEFAULT_MAX_RECIPIENTS, MAX_RECIPIENTS = 100, 100_000
+UNMARKED = ("keep", "omit")
+_OPTIONS = ("mechanism", "values", "min", "max", "step", "sensitivity", "epsilon")
+
+
+def check_epsilon(name: str, value: object) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | Decimal)
+        or not MIN_EPSILON <= float(value) <= MAX_EPSILON
+    ):
+        raise Refusal(
+            f"{name} must be a number from {MIN_EPSILON:g} to {MAX_EPSILON:g}",
+            detail=f"It is {'NULL' if value is None else value}.",
+            hint="A smaller value means more privacy and more noise. The default epsilon is 2.",
+        )
+    return float(value)
+
+
+def check_probability(name: str, value: float | None) -> float:
+    if value is None or not 0 < value < 1:
+        raise Refusal(f"{name} must be above 0 and below 1", hint=f"Give a small probability, such as {name} => 1e-6.")
+    return value
+
+
+def check_limits(max_recipients: int | None, max_epsilon: float | None) -> None:
+    if max_recipients is None or not 1 <= max_recipients <= MAX_RECIPIENTS:
+        raise Refusal(f"max_recipients must be from 1 to {MAX_RECIPIENTS}", hint="The default is 100.")
+    if max_epsilon is not None and not max_epsilon > 0:
+        raise Refusal(
+            "max_epsilon must be above 0", hint="Leave it out to cover one release and max_recipients shares."
+        )
+
+
+@dataclass(frozen=True)
+class Options:
+    """One column's entry in `columns`. Values and bounds stay text until the column's type is known."""
+
+    mechanism: str | None = None
+    values: tuple[str, ...] | None = None
+    min: str | None = None
+    max: str | None = None
+    step: str | None = None
+    sensitivity: str | None = None
+    epsilon: float | None = None
+
+    @property
+    def shapes_grid(self) -> bool:
+        return (self.min, self.max, self.step) != (None, None, None)
+
+
+def bad_option(column: str, problem: str, hint: str) -> Refusal:
+    return Refusal(f'column "{column}": {problem}', hint=hint)
+
+
+def _scalar(column: str, option: str, value: object) -> str:
+    if value is None or isinstance(value, list | dict):
+        raise bad_option(column, f'"{option}" takes numbers or strings', "NULL is always allowed and is never listed.")
+    return json.dumps(value) if isinstance(value, bool) else str(value)
+
+
+def _options(column: str, entry: object) -> Options:
+    given: Any = {"mechanism": entry} if isinstance(entry, str) else entry
+    if not isinstance(given, dict):
+        raise bad_option(column, "expected a mechanism or an object", 'Write "keep", or {"mechanism": "ordinal"}.')
+    if unknown := sorted(given.keys() - set(_OPTIONS)):
+        raise bad_option(column, f'unknown option "{unknown[0]}"', f"The options are {', '.join(_OPTIONS)}.")
+    mechanism, mechanisms = given.get("mechanism"), [*MECHANISMS, *UNMARKED]
+    if mechanism is not None and mechanism not in mechanisms:
+        raise bad_option(column, f'unknown mechanism "{mechanism}"', f"The mechanisms are {', '.join(mechanisms)}.")
+    if mechanism in UNMARKED and len(given) > 1:
+        raise bad_option(column, f'"{mechanism}" takes no other option', f'Write just "{mechanism}".')
+    if mechanism == "categorical" and "sensitivity" in given:
+        raise bad_option(
+            column, '"categorical" has no sensitivity', "It protects between any two values; leave it out."
+        )
+    checked: dict[str, Any] = {name: _scalar(column, name, given[name]) for name in given.keys() & _OPTIONS[2:6]}
+    if "epsilon" in given:
+        checked["epsilon"] = check_epsilon(f'epsilon of column "{column}"', given["epsilon"])
+    if "values" in given:
+        if not isinstance(given["values"], list) or given.keys() & {"min", "max", "step"}:
+            raise bad_option(column, '"values" must be a list, without min, max or step', 'Write "values": ["a", "b"].')
+        checked["values"] = tuple(_scalar(column, "values", value) for value in given["values"])
+    return Options(mechanism, **checked)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Fixed once a source is shared. `columns` is JSON text, so that its numbers keep every digit."""
+
+    epsilon: float = 2.0
+    columns: str = "{}"
+    scheme: str = "paired"
+    sensitivity: str | None = None
+    delta: float = 1e-6
+    epsilon2: float = 0.001
+    epsilon3: float = 0.001
+    threshold: float | None = None
+    key_columns: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("epsilon", "epsilon2", "epsilon3"):
+            check_epsilon(name, getattr(self, name))
+        check_probability("delta", self.delta)
+        if self.scheme not in SCHEMES:
+            raise Refusal(f'unknown scheme "{self.scheme}"', hint=f"The schemes are {' and '.join(SCHEMES)}.")
+        if self.sensitivity is not None and not 0 < float(self.sensitivity) < math.inf:
+            raise Refusal("sensitivity must be a positive number", hint="Leave it out to use each column's default.")
+        if self.threshold is not None and not 0 <= self.threshold < math.inf:
+            raise Refusal("threshold must be zero or a positive number", hint="Leave it out to use the default.")
+
+    def column_options(self) -> dict[str, Options]:
+        entries = json.loads(self.columns, parse_float=Decimal)
+        if not isinstance(entries, dict):
+            raise Refusal("columns must be a JSON object", hint="""Write columns => '{"name": "omit"}'.""")
+        return {column: _options(column, entry) for column, entry in entries.items()}
+
+    @property
+    def accountant(self) -> Accountant:
+        return Accountant(self.scheme, self.epsilon2 + self.epsilon3, self.delta)

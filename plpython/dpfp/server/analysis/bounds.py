@@ -1,0 +1,115 @@
+"""dpfp_bounds(): what a table's settings, or others in their place, will do to privacy, accuracy and tracing."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from dpfp.core.analysis import correlations
+from dpfp.core.analysis.correlations import MOST_COLUMNS, Classes, KeptValues, Odds, Pairs
+from dpfp.core.analysis.figures import Figure, Report, Threats
+from dpfp.core.method.bounds import Histogram
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits
+from dpfp.server import db, gates
+from dpfp.server.dispatch import operation
+from dpfp.server.messages import notice, quoted
+from dpfp.server.rows.catalog import Relation
+from dpfp.server.sharing import protection, releases, sources
+from dpfp.server.sharing.snapshots import Snapshot, reread
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Fields of Settings. None leaves one as the source has it, or else at its default."""
+
+    epsilon: float | None
+    columns: str | None
+    scheme: str | None
+    sensitivity: str | None
+    epsilon2: float | None
+    epsilon3: float | None
+    key_columns: list[str] | None
+
+
+def _count(snapshot: Snapshot, marked: Sequence[ColumnPlan]) -> dict[int, Histogram]:
+    histograms = {plan.position: Histogram(plan.marking.mechanism) for plan in marked}
+    for batch in snapshot.batches:
+        db.check_for_interrupts()
+        for plan in marked:
+            histograms[plan.position].add(plan.marking.domain.encode(batch.vectors[plan.position])[0])
+    return histograms
+
+
+def _correlate(
+    snapshot: Snapshot, marked: Sequence[ColumnPlan], kept: Sequence[ColumnPlan]
+) -> tuple[Pairs, list[Odds]]:
+    known = {plan.position: KeptValues() for plan in kept}
+    for batch in snapshot.batches if kept else ():
+        db.check_for_interrupts()
+        for position, values in known.items():
+            values.add(batch.kept[position])
+    if unused := [plan.name for plan in kept if not known[plan.position].usable]:
+        detail = "They have too many values. An attacker sees them, and may learn more than the odds say."
+        notice(f"the correlations leave out {quoted(unused)}", detail)
+    known = {position: values for position, values in known.items() if values.usable}
+
+    def classified() -> Iterator[list[Classes]]:
+        for batch in snapshot.batches:
+            db.check_for_interrupts()
+            domains = ((plan.marking.domain, batch.vectors[plan.position]) for plan in marked)
+            yield [
+                *(correlations.classes(domain.encode(vector)[0], domain.size) for domain, vector in domains),
+                *(values.classes(batch.kept[position]) for position, values in known.items()),
+            ]
+
+    counts = [correlations.class_count(plan.marking.domain.size) for plan in marked]
+    pairs, odds = Pairs(counts + [len(values.numbers) for values in known.values()]), [Odds() for _ in marked]
+    for columns in classified():
+        pairs.add(columns)
+    for columns in classified():
+        for target, found in enumerate(odds):
+            db.check_for_interrupts()
+            found.add(pairs.log_odds(target, columns))
+    return pairs, odds
+
+
+def _figures(report: Report, snapshot: Snapshot, kept: Sequence[ColumnPlan]) -> Iterator[Figure]:
+    yield from report.tracing()
+    pairs: Pairs | None = None
+    if len(report.plans) + len(kept) <= MOST_COLUMNS:
+        pairs, odds = _correlate(snapshot, report.plans, kept)
+    else:
+        hint = 'To see them for some columns, set the others to "omit" in columns.'
+        notice(f"with more than {MOST_COLUMNS} shared columns, correlations and distributions are left out", hint=hint)
+    for index, plan in enumerate(report.plans):
+        db.check_for_interrupts()
+        yield from report.accuracy(plan)
+        yield from report.inference(plan)
+        if pairs and report.histograms[plan.position].cells:
+            yield from report.correlated(plan, odds[index])
+            yield from report.distributions(index, pairs)
+
+
+@operation
+def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threats: Threats) -> list[db.Row]:
+    named = Relation.find(oid)
+    source = sources.find(named)
+    relation = source.table() if source else named
+    if max_recipients is None:
+        max_recipients = source.max_recipients if source else DEFAULT_MAX_RECIPIENTS
+    check_limits(max_recipients, None)
+    given = {name: value for name, value in vars(changes).items() if value is not None}
+    settings = replace(source.settings if source else Settings(), **given)
+    release = releases.of(source)[-1] if source and settings == source.settings else None
+
+    def work_out() -> list[db.Row]:
+        if release:
+            plans, snapshot = release.plans, reread(relation, release)
+            snapshot.require_rows(relation)
+        else:
+            found, _ = protection.rehearse(relation, settings)
+            plans, snapshot = found.plans, found.snapshot
+        marked, kept = ([plan for plan in plans if plan.action == action] for action in ("mark", "keep"))
+        report = Report(marked, _count(snapshot, marked), snapshot.rows, settings, max_recipients, threats)
+        return [figure._asdict() for figure in _figures(report, snapshot, kept)]
+
+    return gates.as_role(relation.owner, work_out)

@@ -1,0 +1,70 @@
+"""A view as its recipient knows it: the columns that the caller may read, and their codes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from dpfp.core.errors import NOT_PERMITTED, UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
+from dpfp.core.method.mechanisms import Codes
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.server import db
+from dpfp.server.gates import elevated
+from dpfp.server.messages import quoted
+from dpfp.server.rows import batches, fields
+from dpfp.server.rows.catalog import Relation
+from dpfp.server.sharing import releases, sources
+
+_READABLE = """
+    SELECT attname FROM pg_attribute
+    WHERE attrelid = $1::oid AND attnum > 0 AND has_column_privilege(attrelid, attnum, 'SELECT')
+"""
+
+
+@dataclass
+class Copy:
+    view: Relation
+    scheme: str
+    key_columns: list[str]
+    plans: list[ColumnPlan]
+
+    def marked(self, name: str | None) -> ColumnPlan:
+        """An omitted column gets the same answer as one that never was."""
+        plans = {plan.name: plan for plan in self.plans}
+        if name is None or name not in plans:
+            message = "the column is NULL" if name is None else f'{self.view.label} has no column "{name}"'
+            raise Refusal(message, hint=f"You can read {quoted(plans)}.", sqlstate=UNDEFINED_COLUMN)
+        if plans[name].action != "mark":
+            raise Refusal(f'column "{name}" has no noise', hint="Its values are the true ones; use them as they are.")
+        return plans[name]
+
+    def scan(self, plans: Sequence[ColumnPlan], consume: Callable[[ColumnPlan, Codes], None]) -> None:
+        """Hand over the codes of some marked columns, a batch at a time, read with the caller's own rights."""
+
+        def decode(batch: batches.Batch) -> None:
+            for plan in plans:
+                vector = fields.to_vector(batch.columns[plan.position], plan.type)
+                consume(plan, plan.marking.domain.encode(vector)[0])
+
+        wanted = {plan.position: fields.value_field(db.quote(plan.name), plan.type) for plan in plans}
+        batches.scan(self.view, wanted, decode)
+
+
+@elevated
+def _shown_by(view: Relation, readable: set[str]) -> Copy:
+    query = "SELECT last_release FROM dpfp_private.shares WHERE view_name = $1 AND revoked_at IS NULL"
+    source, number = sources.behind_view(view), db.value(query, view.name)
+    if source is None or number is None:
+        hint = "Name a view that dpfp_share() returned. They are in schema dpfp_shares."
+        raise Refusal(f"{view.label} is not a recipient's view", hint=hint, sqlstate=UNDEFINED_OBJECT)
+    release = next(release for release in releases.of(source) if release.number == number)
+    plans = [plan for plan in release.plans if plan.name in readable and plan.action != "omit"]
+    return Copy(view, source.settings.scheme, release.key_columns, plans)
+
+
+def get(oid: int | None) -> Copy:
+    view = Relation.find(oid)
+    if not db.value("SELECT has_any_column_privilege($1::oid, 'SELECT')", view.oid):
+        hint = "Ask the owner of the data to grant SELECT on it."
+        raise Refusal(f"permission denied for {view.label}", hint=hint, sqlstate=NOT_PERMITTED)
+    if view.schema == "dpfp_shares":
+        view.lock()  # so that no reissue comes between reading the settings and reading the rows
+    return _shown_by(view, {row["attname"] for row in db.rows(_READABLE, view.oid)})

@@ -1,0 +1,1 @@
+"""Moving rows between PostgreSQL and numpy."""

@@ -1,0 +1,69 @@
+"""Writing a batch into one of dpfp's tables by binary COPY, the quickest way in."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.arrays.texts import Texts
+from dpfp.server import db, gates, session
+
+_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
+_TRAILER = b"\xff\xff"
+
+Values = NDArray[Any] | Texts  # integers, rows of bytes, or the contents of a bytea column
+
+
+def _fixed_part(columns: Sequence[Values]) -> NDArray[Any]:
+    """Each row's field count, field lengths and fixed-width values: all of it but the texts' contents."""
+    layout: list[tuple[Any, ...]] = [("count", ">i2")]
+    for index, column in enumerate(columns):
+        layout.append((f"length{index}", ">i4"))
+        if not isinstance(column, Texts):
+            layout.append((f"value{index}", column.dtype.newbyteorder(">"), column.shape[1:]))
+    rows = np.empty(len(columns[0]), layout)
+    rows["count"] = len(columns)
+    for index, column in enumerate(columns):
+        if isinstance(column, Texts):
+            rows[f"length{index}"] = column.lengths
+        else:
+            rows[f"length{index}"], rows[f"value{index}"] = column[0].nbytes, column
+    return rows
+
+
+def _encode(columns: Sequence[Values]) -> NDArray[np.uint8]:
+    rows = _fixed_part(columns)
+    texts = {index: column for index, column in enumerate(columns) if isinstance(column, Texts)}
+    if not texts:
+        return rows.view(np.uint8)
+    # A row alternates between runs of its fixed part (owner 0) and its texts (owners 1, 2, …).
+    offsets = {name: field[1] for name, field in dict(rows.dtype.fields or ()).items()}
+    ends = [offsets[f"length{index}"] + 4 for index in texts]
+    runs = np.empty((len(rows), 2 * len(texts) + 1), np.intp)
+    runs[:, 0::2] = np.diff([0, *ends, rows.itemsize])
+    runs[:, 1::2] = np.maximum(np.column_stack([column.lengths for column in texts.values()]), 0)
+    owners = np.zeros(runs.shape, np.min_scalar_type(len(texts)))
+    owners[:, 1::2] = np.arange(1, len(texts) + 1)
+    owner_of_byte = np.repeat(owners.ravel(), runs.ravel())
+    encoded = np.empty(len(owner_of_byte), np.uint8)
+    for owner, content in enumerate([rows.view(np.uint8), *(column.contents() for column in texts.values())]):
+        encoded[owner_of_byte == owner] = content
+    return encoded
+
+
+class Copier:
+    """For a table that holds built-in types only, since the COPY is a superuser's."""
+
+    def __init__(self, table: str) -> None:
+        self.table, self.file = table, session.temporary_file()
+
+    @gates.elevated
+    def copy(self, columns: Sequence[Values]) -> None:
+        if len(columns[0]) == 0:
+            return
+        self.file.seek(0)
+        self.file.writelines([_HEADER, _encode(columns).data, _TRAILER])
+        self.file.truncate()
+        self.file.seek(0)
+        db.run(f"COPY {self.table} FROM '/dev/fd/{self.file.fileno()}' (FORMAT binary)")

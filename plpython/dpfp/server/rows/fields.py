@@ -1,0 +1,146 @@
+"""How a column of a batch crosses from SQL to numpy: as aggregates that return bytes."""
+
+import secrets
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.arrays.numbers import FINITE, INFINITY, MINUS_INFINITY, NULL, Numbers
+from dpfp.core.arrays.texts import Texts
+from dpfp.core.planning.datatypes import CLOCK_KINDS, MICROSECOND, DataType
+from dpfp.core.planning.domains import Vector
+from dpfp.core.planning.profile import LONGEST_LABEL
+from dpfp.server.rows.catalog import as_text
+
+_SEPARATOR = 31
+_ARRAY_HEADER = 20
+
+
+def _elements(array: bytes, dtype: str) -> NDArray[Any]:
+    """The output of array_send(), for an array without NULLs."""
+    values = np.frombuffer(memoryview(array)[_ARRAY_HEADER:], [("length", ">i4"), ("value", dtype)])["value"]
+    return values.astype(values.dtype.newbyteorder("="))
+
+
+@dataclass
+class Field(ABC):
+    """A field starts in a quick form that suits most data, and turns `careful` once a batch needs that."""
+
+    expression: str
+    sql_type: str
+    careful: bool = field(default=False, kw_only=True)
+
+    @abstractmethod
+    def aggregates(self, value: str) -> list[str]: ...
+
+    @abstractmethod
+    def decode(self, results: Sequence[Any], rows: int) -> Any:
+        """None if the quick form could not carry the batch."""
+
+
+@dataclass
+class Fixed:
+    """`values` has an element for each row that is not NULL."""
+
+    values: NDArray[Any]
+    nulls: NDArray[np.bool_]
+
+    def filled(self) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+        """An element for every row, with zeros for NULL, and which rows have a value."""
+        if len(self.values) == len(self.nulls):
+            return self.values, ~self.nulls
+        filled = np.zeros((len(self.nulls), *self.values.shape[1:]), self.values.dtype)
+        filled[~self.nulls] = self.values
+        return filled, ~self.nulls
+
+
+@dataclass
+class FixedField(Field):
+    """The quick form has no place for NULL."""
+
+    dtype: str
+
+    def aggregates(self, value: str) -> list[str]:
+        array = f"array_agg({value})"
+        parts = [f"array_remove({array}, NULL)", f"array_positions({array}, NULL)"] if self.careful else [array]
+        return [f"array_send({part})" for part in parts]
+
+    def decode(self, results: Sequence[Any], rows: int) -> Fixed | None:
+        nulls = np.zeros(rows, bool)
+        if self.careful:
+            nulls[_elements(results[1], ">i4") - 1] = True
+        elif any(results[0][4:8]):  # the header's flag for NULLs
+            return None
+        return Fixed(_elements(results[0], self.dtype), nulls)
+
+
+@dataclass
+class TextField(Field):
+    """The quick form joins texts with a control character, and writes NULL as eight characters that no one can guess.
+
+    With `capped`, a text too long to be a label is replaced before it is fetched from its TOAST table.
+    """
+
+    capped: bool = False
+    null_mark: str = field(default_factory=lambda: "\x1e" + secrets.token_urlsafe()[:7])
+
+    def aggregates(self, value: str) -> list[str]:
+        if self.capped:
+            too_long = f"repeat('x', {LONGEST_LABEL + 1})"
+            value = f"CASE WHEN octet_length({value}) > {LONGEST_LABEL} THEN {too_long} ELSE {value} END"
+        if self.careful:
+            utf8 = f"convert_to({value}, 'UTF8')"
+            return [f"string_agg({utf8}, '')", f"array_send(array_agg(coalesce(octet_length({utf8}), -1)))"]
+        return [f"convert_to(string_agg(coalesce({value}, '{self.null_mark}'), chr({_SEPARATOR})), 'UTF8')"]
+
+    def decode(self, results: Sequence[Any], rows: int) -> Texts | None:
+        if self.careful:
+            return Texts.packed(results[0] or b"", _elements(results[1], ">i4").astype(np.intp))
+        texts, mark = Texts.separated(results[0], _SEPARATOR), self.null_mark.encode()
+        if mark[:1] in texts.data:
+            texts.lengths[texts.words(0) == np.frombuffer(mark, "<u8")] = -1
+        return texts if len(texts) == rows else None
+
+
+def text_field(expression: str, datatype: DataType, capped: bool = False) -> TextField:
+    return TextField(as_text(expression, datatype), "text", capped and datatype.kind == "text")
+
+
+def _fixed_field(expression: str, datatype: DataType) -> FixedField:
+    dtypes = {"real": ">f4", "double": ">f8", "date": ">i4", "uuid": "(16,)u1"}
+    dtype = dtypes.get(datatype.kind, f">i{(datatype.precision or 64) // 8}")
+    return FixedField(f"{expression}::{datatype.base}", datatype.base, dtype)
+
+
+def key_field(expression: str, datatype: DataType) -> Field:
+    """Integers and uuids are keys in binary, and everything else as text."""
+    return _fixed_field(expression, datatype) if datatype.is_binary_key else text_field(expression, datatype)
+
+
+def value_field(expression: str, datatype: DataType) -> Field:
+    """A field whose result `to_vector` understands."""
+    binary = datatype.ordered and datatype.kind != "numeric"
+    return _fixed_field(expression, datatype) if binary else text_field(expression, datatype, capped=True)
+
+
+def to_vector(read: Fixed | Texts, datatype: DataType) -> Vector:
+    if isinstance(read, Texts):
+        return Numbers.from_decimals(read) if datatype.kind == "numeric" else read.categories()
+    values = read.values
+    if values.dtype.kind == "f":
+        present = Numbers.from_floats(values)
+    else:
+        present = Numbers(values.astype(np.int64), np.zeros(len(values), np.int8))
+        present.unit = MICROSECOND if datatype.kind in CLOCK_KINDS else Fraction(1)
+        if datatype.kind != "integer":  # dates and timestamps use the extreme integers for their infinities
+            present.states[values == np.iinfo(values.dtype).max] = INFINITY
+            present.states[values == np.iinfo(values.dtype).min] = MINUS_INFINITY
+            present.values = present.values[present.states == FINITE]
+    states = np.full(len(read.nulls), NULL, np.int8)
+    states[~read.nulls] = present.states
+    return Numbers(present.values, states, present.unit)

@@ -1,0 +1,1 @@
+"""Sources, releases, shares and their views."""

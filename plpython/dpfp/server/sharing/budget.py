@@ -1,0 +1,88 @@
+"""Enforcing a source's limits, and keeping the figures of dpfp.budget."""
+
+import math
+from collections.abc import Sequence
+
+from dpfp.core.errors import BUDGET_EXCEEDED, Refusal
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.settings import check_limits
+from dpfp.server import db, session
+from dpfp.server.dispatch import operation
+from dpfp.server.gates import elevated
+from dpfp.server.messages import counted, literal
+from dpfp.server.sharing import releases, sources
+from dpfp.server.sharing.sources import Source
+from dpfp.server.wire import to_json
+
+_ROUNDING = 1e-12
+
+
+def _max_epsilon(source: Source, epsilons: Sequence[float]) -> float:
+    return source.max_epsilon or source.settings.accountant.enforced(epsilons[:1], source.max_recipients)
+
+
+def _enforce(source: Source, epsilons: Sequence[float]) -> None:
+    accountant, name, limit = source.settings.accountant, literal(source.name), _max_epsilon(source, epsilons)
+    if source.recipients > source.max_recipients:
+        raise Refusal(
+            f"{source.name} would pass its limit of {counted(source.max_recipients, 'recipient')}",
+            detail="Revoked shares count too.",
+            hint=f"Raise it with dpfp_set_budget({name}, max_recipients => {source.recipients}).",
+            sqlstate=BUDGET_EXCEEDED,
+        )
+    shares = max(source.recipients, 1)
+    if (spent := accountant.enforced(epsilons, shares)) > limit * (1 + _ROUNDING):
+        enough = math.ceil(accountant.enforced(epsilons, source.max_recipients) * 100) / 100
+        call = f"dpfp_set_budget({name}," if source.recipients else f"dpfp_protect({name}, ...,"
+        raise Refusal(
+            f"{source.name} would pass its privacy budget",
+            detail=f"{counted(len(epsilons), 'release')} and {counted(shares, 'share')} cost epsilon {spent:.5g}, "
+            f"and max_epsilon is {limit:.5g}.",
+            hint=f"If that loss is acceptable, {call} max_epsilon => {enough}) covers all of max_recipients.",
+            sqlstate=BUDGET_EXCEEDED,
+        )
+
+
+@elevated
+def account(source: Source, plans: Sequence[ColumnPlan]) -> None:
+    """Store a locked source's new counts and limits, or refuse them. `plans` are the current release's."""
+    accountant, epsilons = source.settings.accountant, [release.epsilon for release in releases.of(source)]
+    _enforce(source, epsilons)
+    near, far = zip(*(plan.epsilons for plan in plans if plan.action == "mark"), strict=True)
+    figures = {
+        "epsilon_copy": max(epsilons) + accountant.epsilon_svt,
+        "epsilon_pooled": accountant.pooled(epsilons, source.recipients),
+        "epsilon_nominal": accountant.nominal(epsilons, source.recipients),
+        "epsilon_full_range": max(far) + accountant.epsilon_svt,
+        "epsilon_row": sum(near) + len(near) * accountant.epsilon_svt,
+        "delta": accountant.delta,
+        "max_recipients": source.max_recipients,
+        "max_epsilon": _max_epsilon(source, epsilons),
+    }
+    db.run(
+        """
+        UPDATE dpfp_private.sources
+        SET release = $2, recipients = $3, max_recipients = $4, max_epsilon = $5::float8, budget = $6::jsonb
+        WHERE id = $1
+        """,
+        *(source.id, source.release, source.recipients, source.max_recipients, source.max_epsilon, to_json(figures)),
+    )
+
+
+@operation
+@elevated
+def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) -> None:
+    source = sources.lock(sources.get(oid))
+    if max_recipients is None and max_epsilon is None:
+        raise Refusal("no limit was given", hint="Give max_recipients, max_epsilon or both.")
+    source.max_recipients = source.max_recipients if max_recipients is None else max_recipients
+    source.max_epsilon = source.max_epsilon if max_epsilon is None else max_epsilon
+    check_limits(source.max_recipients, source.max_epsilon)
+    account(source, releases.of(source)[-1].plans)
+    db.run(
+        """
+        INSERT INTO dpfp_private.budget_changes (source_id, max_recipients, max_epsilon, changed_by)
+        SELECT id, max_recipients, (budget ->> 'max_epsilon')::float8, $2::name FROM dpfp_private.sources WHERE id = $1
+        """,
+        *(source.id, session.caller()),
+    )

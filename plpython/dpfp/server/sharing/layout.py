@@ -1,0 +1,117 @@
+"""The table that holds a release, and the SQL that turns its cells into values.
+
+    key_P               the key, in built-in types, so that dropping a user's type cannot take the evidence along
+    digest              a checksum of the row's true values
+    cell_P              a marked column (core/marking/cells.py)
+    value_P             a kept column; or a key column once more, if its type is not built in
+    first_P, second_P   a marked column's candidates once more, if its type is not built in
+
+P is the column's position. Thanks to the typed copies, reading a view never runs a user's cast or domain check.
+The one-row view release_N_domains supplies labels_P, or origin_P and step_P, to decode cell_P with.
+"""
+
+from collections.abc import Iterable
+from fractions import Fraction
+
+from dpfp.core.arrays.numbers import decimal_text
+from dpfp.core.marking.cells import SLOT_BITS, SLOT_MASK, CellFormat
+from dpfp.core.planning.datatypes import CLOCK_KINDS
+from dpfp.core.planning.domains import Grid, Labels
+from dpfp.core.planning.plans import ColumnPlan
+
+_EXACT_POWERS_OF_TEN = 22
+
+
+def cell_format(plan: ColumnPlan) -> CellFormat:
+    return CellFormat.for_domain(plan.marking.domain.size)
+
+
+def row_bytes(marked: Iterable[ColumnPlan]) -> int:
+    """About what a row with these cells takes in numpy, with a key and a digest or a seed."""
+    return 24 + sum(cell_format(plan).width for plan in marked)
+
+
+def cell_type(plan: ColumnPlan) -> str:
+    return f"int{cell_format(plan).width}"
+
+
+def typed_columns(plan: ColumnPlan) -> list[str]:
+    """The columns of the release that have this column's own type."""
+    if plan.action == "mark":
+        needed = not plan.type.built_in or plan.type.kind == "other"
+        return [f"first_{plan.position}", f"second_{plan.position}"] * needed
+    return [f"value_{plan.position}"] * (plan.action == "keep" or (plan.action == "key" and not plan.type.built_in))
+
+
+def _arithmetic(plan: ColumnPlan, grid: Grid) -> tuple[str, int]:
+    """The type in which origin + steps · step is exact, and for floats the power of ten that makes both integers."""
+    kind, last = plan.type.kind, grid.point(grid.size - 1)
+    if kind in ("real", "double"):
+        places = max(len(decimal_text(value).partition(".")[2]) for value in (grid.origin, grid.step))
+        exact = places <= _EXACT_POWERS_OF_TEN and max(-grid.origin, last, last - grid.origin) * 10**places < 2**53
+        return ("float8", 10**places) if exact else ("numeric", 1)
+    if kind == "integer":
+        reach = max(-grid.origin, last, last - grid.origin)
+        return "int4" if reach < 2**31 else "int8" if reach < 2**63 else "numeric", 1
+    return "timestamp" if grid.zone else plan.type.base, 1
+
+
+def parameters(plan: ColumnPlan) -> list[str | None] | None:
+    """The domain as a view reads it. It is kept out of the view's definition, which every role can read."""
+    if plan.action != "mark":
+        return None
+    domain = plan.marking.domain
+    if isinstance(domain, Labels):
+        return [*domain.labels, *plan.type.non_finite]
+    scale = Fraction(_arithmetic(plan, domain)[1])
+    return [plan.type.literal(domain.origin * scale), decimal_text(domain.step * scale), domain.zone]
+
+
+def _marked_type(plan: ColumnPlan) -> str:
+    return "text" if plan.type.kind == "other" else plan.type.base
+
+
+def domain_columns(release_id: int, plan: ColumnPlan) -> list[str]:
+    """A marked column's part of release_N_domains. A query runs each sub-select that it uses once."""
+    place, domain = plan.position, plan.marking.domain
+    stored = f"FROM dpfp_private.columns WHERE release_id = {release_id} AND place = {place}"
+    if isinstance(domain, Labels):
+        return [f"ARRAY(SELECT unnest(parameters)::{_marked_type(plan)} {stored}) AS labels_{place}"]
+    arithmetic = _arithmetic(plan, domain)[0]
+    step = f"parameters[2]::{'int4' if plan.type.kind == 'date' else arithmetic}"
+    values = {
+        "origin": f"parameters[1]::{arithmetic}",
+        "step": "(parameters[2] || ' seconds')::interval" if plan.type.kind in CLOCK_KINDS else step,
+        **({"zone": "parameters[3]"} if domain.zone else {}),
+    }
+    return [f"(SELECT {value} {stored}) AS {name}_{place}" for name, value in values.items()]
+
+
+def candidate(plan: ColumnPlan, bit: str) -> str:
+    """SQL over a release and its domains for the candidate that `bit` picks, in a built-in type."""
+    place, bits, domain, base = plan.position, cell_format(plan).code_bits, plan.marking.domain, _marked_type(plan)
+    code = f"((cell_{place} << ({bit} * {bits})) >> {SLOT_BITS + bits})"
+    if isinstance(domain, Labels):
+        return f"labels_{place}[{code}]::{base}"
+    steps = f"(NULLIF({code}, 0) - 1){'::int4' * (plan.type.kind == 'date')}"
+    value = f"origin_{place} + {steps} * step_{place}"
+    if domain.zone:
+        value = f"timezone(zone_{place}, {value})"
+    if (scale := _arithmetic(plan, domain)[1]) != 1:
+        value = f"({value}) / {scale}::float8"
+    if not any(plan.type.non_finite):
+        return f"({value})::{base}"
+    finite = f"cell_{place} < {(domain.size + 1) << (SLOT_BITS + bits)}"
+    first = f"(cell_{place} >> {SLOT_BITS + bits})"
+    others = ",".join(name or "NULL" for name in plan.type.non_finite)
+    other = f"('{{{others}}}'::{base}[])[{first} - {domain.size}]"
+    return f"CASE WHEN {finite} THEN ({value})::{base} ELSE {other} END::{base}"
+
+
+def visible_value(plan: ColumnPlan) -> str:
+    """SQL for a column of a recipient's view, over a release, its domains and a `fingerprint`."""
+    typed = typed_columns(plan)
+    if plan.action != "mark":
+        return typed[0] if typed else f"key_{plan.position}"
+    bit = f"get_bit(fingerprint, cell_{plan.position} & {SLOT_MASK})"
+    return f"CASE WHEN {bit} = 0 THEN {typed[0]} ELSE {typed[1]} END" if typed else candidate(plan, bit)

@@ -1,0 +1,110 @@
+"""Putting marked batches into a release's table."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import plpy
+
+from dpfp.core.arrays.spool import Spool
+from dpfp.core.errors import INVALID_DATA, LIMIT_EXCEEDED, Refusal
+from dpfp.core.marking.marker import MarkedBatch
+from dpfp.core.marking.ordering import KeyOrder
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.server import db, session
+from dpfp.server.gates import elevated
+from dpfp.server.messages import Progress
+from dpfp.server.rows.copying import Copier, Values
+from dpfp.server.sharing import layout
+from dpfp.server.sharing.releases import Release
+
+
+def is_binary(plan: ColumnPlan) -> bool:
+    return plan.action == "key" and plan.type.is_binary_key
+
+
+def raw_definition(plan: ColumnPlan) -> str:
+    """A key or kept column as COPY delivers it. Text comes as bytes, which no client encoding can reinterpret."""
+    return f"raw_{plan.position} {plan.type.base if is_binary(plan) else 'bytea'}"
+
+
+def raw_value(plan: ColumnPlan) -> str:
+    """SQL for the same column in a built-in type."""
+    raw = f"raw_{plan.position}"
+    return raw if is_binary(plan) else f"convert_from({raw}, 'UTF8')::{plan.type.base}"
+
+
+def _columns(release: Release, batches: Iterable[MarkedBatch], total: int) -> Iterator[list[Any]]:
+    progress = Progress(f"marking {release.source.name}", total)
+    for batch in batches:
+        db.check_for_interrupts()
+        yield [*batch.keys, batch.digests, *batch.cells.values(), *batch.kept.values()]
+        progress.advance(len(batch.digests))
+
+
+def _copy(table: str, batches: Iterable[Sequence[Values]]) -> None:
+    copier = Copier(table)
+    for columns in batches:
+        copier.copy(columns)
+
+
+def _staged_values(release: Release) -> dict[str, str]:
+    """For each column of the release, SQL over the staging table that gives its value in a built-in type."""
+    values = {f"key_{plan.position}": raw_value(plan) for plan in release.key_plans} | {"digest": "digest"}
+    for plan in release.plans:
+        if plan.action == "mark":
+            values[f"cell_{plan.position}"] = f"cell_{plan.position}"
+        for bit, name in enumerate(layout.typed_columns(plan)):
+            values[name] = layout.candidate(plan, str(bit)) if plan.action == "mark" else raw_value(plan)
+    return values
+
+
+@elevated
+def _run_all(statements: Sequence[str]) -> None:
+    for statement in statements:
+        db.run(statement)
+
+
+def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]]) -> None:
+    """The last casts may run a user's code, so the current role makes them, between two views lent to it.
+
+    The staging table and the views are dropped again before any other transaction can see them.
+    """
+    staging, outlet, inlet = f"{release.table}_staging", f"dpfp.outlet_{release.id}", f"dpfp.inlet_{release.id}"
+    role, types, values = db.quote(db.value("SELECT current_user")), release.column_types(), _staged_values(release)
+    definitions = [
+        *map(raw_definition, release.key_plans),
+        "digest int8",
+        *(f"cell_{plan.position} {layout.cell_type(plan)}" for plan in release.having("mark")),
+        *map(raw_definition, release.having("keep")),
+    ]
+    decoded = ", ".join(f"{values[name]} AS {name}" for name in types)
+    _run_all(
+        [
+            f"CREATE UNLOGGED TABLE {staging} ({', '.join(definitions)})",
+            f"CREATE VIEW {outlet} AS SELECT {decoded} FROM {staging}, {release.domains}",
+            f"CREATE VIEW {inlet} AS TABLE {release.table}",
+            f"GRANT SELECT ON {outlet} TO {role}",
+            f"GRANT INSERT ON {inlet} TO {role}",
+        ]
+    )
+    _copy(staging, batches)
+    try:
+        casts = ", ".join(f"{name}::{sql}" for name, sql in types.items())
+        db.run(f"INSERT INTO {inlet} SELECT {casts} FROM {outlet} ORDER BY {release.key_list}")
+    except plpy.spiexceptions.CheckViolation as error:
+        hint = 'Give the column of that type a list of "values", or a "min", "max" and "step", that the type allows.'
+        raise Refusal(f"a marked value is not allowed: {error}", hint=hint, sqlstate=INVALID_DATA) from None
+    except plpy.spiexceptions.ProgramLimitExceeded as error:
+        hint = "Omit some columns. Enums, domains and citext take the most room."
+        raise Refusal(f"a marked {error}", hint=hint, sqlstate=LIMIT_EXCEEDED) from None
+    _run_all([f"DROP VIEW {outlet}, {inlet}", f"DROP TABLE {staging}"])
+
+
+def load(release: Release, batches: Iterable[MarkedBatch], total: int, order: KeyOrder) -> None:
+    """The rows are stored in key order."""
+    columns = _columns(release, batches, total)
+    splitters = order.splitters(layout.row_bytes(release.having("mark")))
+    if splitters is None or any(map(layout.typed_columns, release.plans)):
+        _load_through_staging(release, columns)
+    else:
+        _copy(release.table, order.sorted(columns, splitters, Spool(session.temporary_file())))

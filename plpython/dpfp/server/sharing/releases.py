@@ -1,0 +1,192 @@
+"""The record of a release and its tables: creating, finding and dropping them."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import plpy
+
+from dpfp.core.errors import INVALID_DATA, Refusal
+from dpfp.core.marking.marker import Marker
+from dpfp.core.method.keys import ReleaseKeys
+from dpfp.core.method.svt import Densities
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.server import db
+from dpfp.server.gates import elevated
+from dpfp.server.messages import quoted
+from dpfp.server.sharing import layout
+from dpfp.server.sharing.sources import Source
+from dpfp.server.wire import to_json
+
+_FIELDS = "id, number, epsilon, key_columns, rows, hidden_rows, least_density"
+
+
+@dataclass
+class Release:
+    source: Source
+    id: int
+    number: int
+    epsilon: float  # the largest of its columns'
+    key_columns: list[str]
+    rows: int
+    hidden_rows: int
+    least_density: float
+
+    @property
+    def table(self) -> str:
+        return f"dpfp_private.release_{self.id}"
+
+    @property
+    def hidden_table(self) -> str:
+        return f"{self.table}_hidden"
+
+    @property
+    def domains(self) -> str:
+        return f"{self.table}_domains"
+
+    @cached_property
+    def plans(self) -> list[ColumnPlan]:
+        query = "SELECT plan FROM dpfp_private.columns WHERE release_id = $1 ORDER BY place"
+        return [ColumnPlan.from_json(json.loads(row["plan"])) for row in elevated(db.rows)(query, self.id)]
+
+    def having(self, action: str) -> list[ColumnPlan]:
+        return [plan for plan in self.plans if plan.action == action]
+
+    @property
+    def key_plans(self) -> list[ColumnPlan]:
+        return sorted(self.having("key"), key=lambda plan: self.key_columns.index(plan.name))
+
+    @property
+    def key_list(self) -> str:
+        return ", ".join(f"key_{plan.position}" for plan in self.key_plans)
+
+    @property
+    def keys(self) -> ReleaseKeys:
+        return ReleaseKeys(self.source.secret, self.number)
+
+    @elevated
+    def densities(self) -> Densities:
+        stored = db.value("SELECT densities FROM dpfp_private.releases WHERE id = $1", self.id)
+        return Densities.from_bytes(stored) if stored else Densities.empty(self.source.scheme)
+
+    @elevated
+    def column_types(self) -> dict[str, str]:
+        """The table's columns as they are now: a user's type may have been renamed, or dropped with its columns."""
+        query = """
+            SELECT attname, format_type(atttypid, atttypmod) FROM pg_attribute
+            WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped ORDER BY attnum
+        """
+        return {row["attname"]: row["format_type"] for row in db.rows(query, self.table)}
+
+    def marker(self) -> Marker:
+        return Marker(self.source.scheme, self.keys, self.plans, self.densities())
+
+    @elevated
+    def save(self, marker: Marker) -> None:
+        """Record the row counts, and what a marker has added to the densities."""
+        self.least_density += marker.least_density
+        db.run(
+            """
+            UPDATE dpfp_private.releases SET rows = $2, hidden_rows = $3, least_density = $4, densities = $5,
+                marked_at = now()
+            WHERE id = $1
+            """,
+            *(self.id, self.rows, self.hidden_rows, self.least_density, marker.densities.to_bytes()),
+        )
+
+
+@elevated
+def of(source: Source) -> list[Release]:
+    """Oldest first, so that the last is the current one."""
+    query = f"SELECT {_FIELDS} FROM dpfp_private.releases WHERE source_id = $1 ORDER BY number"
+    return [Release(source, **row) for row in db.rows(query, source.id)]
+
+
+def make_private(relation: str) -> None:
+    """Take back whatever default privileges have granted on a new relation."""
+    query = """
+        SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS grantee
+        FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND grantee <> relowner
+    """
+    for row in db.rows(query, relation):
+        db.run(f"REVOKE ALL ON {relation} FROM {row['grantee']}")
+
+
+def _create_tables(release: Release) -> None:
+    marked = release.having("mark")
+    typed = {name: plan.type for plan in release.plans for name in layout.typed_columns(plan)}
+    definitions = [
+        *(f"key_{plan.position} {plan.type.base} NOT NULL" for plan in release.key_plans),
+        "digest int8 NOT NULL",
+        *(f"cell_{plan.position} {layout.cell_type(plan)} NOT NULL" for plan in marked),
+        *(f"{name} {datatype.sql} {datatype.collation}" for name, datatype in typed.items()),
+    ]
+    # ANALYZE runs as the table's owner, a superuser, and would call a user's range type's own function.
+    tuning = [
+        f"ALTER {name} SET STATISTICS 0"
+        for name, datatype in typed.items()
+        if datatype.kind == "other" and not datatype.built_in
+    ]
+    tuning.append("ALTER digest SET STATISTICS 0")
+    for plan in marked:  # the planner takes an expression to have as many values as the column under it
+        cell = f"ALTER cell_{plan.position}"
+        tuning += [f"{cell} SET STATISTICS 1", f"{cell} SET (n_distinct = {plan.marking.domain.size})"]
+    tuning += [f"ALTER key_{plan.position} SET STATISTICS 10" for plan in release.key_plans]
+    for table in (release.table, release.hidden_table):
+        db.run(f"CREATE TABLE {table} ({', '.join(definitions)})")
+        db.run(f"ALTER TABLE {table} {', '.join(tuning)}")
+        make_private(table)
+    domains = [column for plan in marked for column in layout.domain_columns(release.id, plan)]
+    db.run(f"CREATE VIEW {release.domains} AS SELECT {', '.join(domains)}")
+    make_private(release.domains)
+
+
+@elevated
+def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str]) -> Release:
+    """The source's next release, without rows or indexes."""
+    source.release += 1
+    epsilon = max(plan.marking.epsilon for plan in plans if plan.action == "mark")
+    query = "INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns) VALUES ($1, $2, $3, $4)"
+    release = Release(
+        source, **db.rows(f"{query} RETURNING {_FIELDS}", source.id, source.release, epsilon, key_columns)[0]
+    )
+    release.plans = list(plans)
+    for plan in plans:
+        query = "INSERT INTO dpfp_private.columns VALUES ($1, $2, $3::text[], $4::jsonb, '{}')"
+        db.run(query, release.id, plan.position, layout.parameters(plan), to_json(plan.to_json()))
+    _create_tables(release)
+    return release
+
+
+def duplicate_keys(name: str, key_columns: Sequence[str]) -> Refusal:
+    hint = "Choose key_columns whose values identify a row."
+    return Refusal(f"key {quoted(key_columns)} of {name} is not unique", hint=hint, sqlstate=INVALID_DATA)
+
+
+@elevated
+def complete(release: Release, summaries: Sequence[dict[str, Any]]) -> None:
+    """Index a newly filled release, and record what dpfp.columns shows of it."""
+    for plan, summary in zip(release.plans, summaries, strict=True):
+        query = "UPDATE dpfp_private.columns SET summary = $3::jsonb WHERE release_id = $1 AND place = $2"
+        db.run(query, release.id, plan.position, to_json(summary))
+    try:
+        for table in (release.table, release.hidden_table):
+            db.run(f"ALTER TABLE {table} ADD PRIMARY KEY ({release.key_list})")
+    except plpy.spiexceptions.UniqueViolation:
+        raise duplicate_keys(release.source.name, release.key_columns) from None
+    if any(layout.typed_columns(plan) for plan in release.key_plans):
+        visible = ", ".join(layout.visible_value(plan) for plan in release.key_plans)
+        db.run(f"CREATE INDEX ON {release.table} ({visible})")
+    db.run(f"ANALYZE {release.table}, {release.hidden_table}")
+
+
+@elevated
+def drop_unshared(source: Source) -> None:
+    assert source.recipients == 0, "a shared release is evidence"
+    for release in of(source):
+        db.run(f"DROP VIEW {release.domains}; DROP TABLE {release.table}, {release.hidden_table}")
+        db.run("DELETE FROM dpfp_private.columns WHERE release_id = $1", release.id)
+    db.run("DELETE FROM dpfp_private.releases WHERE source_id = $1", source.id)
+    source.release = 0

@@ -1,0 +1,92 @@
+"""Reading a source once, into a spool, with the current role's rights."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+
+from dpfp.core.arrays.spool import Spool
+from dpfp.core.arrays.texts import Texts
+from dpfp.core.errors import INVALID_DATA, WRONG_STATE, Refusal
+from dpfp.core.marking.marker import KeyValues, SourceBatch
+from dpfp.core.marking.ordering import KeyOrder
+from dpfp.core.planning.datatypes import Column
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.server import db, session
+from dpfp.server.messages import Progress, literal
+from dpfp.server.rows import batches, fields
+from dpfp.server.rows.catalog import Relation
+from dpfp.server.sharing.releases import Release
+
+
+@dataclass
+class Snapshot:
+    """The rows of a source at one moment."""
+
+    batches: Spool[SourceBatch] = field(default_factory=lambda: Spool(session.temporary_file()))
+    rows: int = 0
+    order: KeyOrder = field(default_factory=KeyOrder)
+
+    def require_rows(self, relation: Relation) -> None:
+        if self.rows == 0:
+            raise Refusal(f"{relation.label} has no rows", hint="Load its rows first.", sqlstate=WRONG_STATE)
+
+
+def _key_values(relation: Relation, name: str, read: fields.Fixed | Texts) -> KeyValues:
+    if (read.lengths < 0 if isinstance(read, Texts) else read.nulls).any():
+        hint = "Choose key_columns that are never NULL."
+        raise Refusal(f'key column "{name}" of {relation.label} has NULLs', hint=hint, sqlstate=INVALID_DATA)
+    return read if isinstance(read, Texts) else read.values
+
+
+def take_snapshot(
+    relation: Relation,
+    keys: Sequence[Column],
+    kept: dict[int, Column],
+    marked: dict[int, Column],
+    inspect: Callable[[SourceBatch], Collection[int]] = lambda _: (),
+) -> Snapshot:
+    """`inspect` sees each batch, and returns the positions of marked columns that need not be read any further."""
+    wanted: batches.Fields = {
+        **{column.name: fields.key_field(db.quote(column.name), column.type) for column in keys},
+        **{position: fields.text_field(db.quote(column.name), column.type) for position, column in kept.items()},
+        **{position: fields.value_field(db.quote(column.name), column.type) for position, column in marked.items()},
+    }
+    snapshot, progress = Snapshot(), Progress(f"reading {relation.label}")
+
+    def consume(read: batches.Batch) -> None:
+        batch = SourceBatch(
+            [_key_values(relation, column.name, read.columns[column.name]) for column in keys],
+            {position: read.columns[position] for position in kept},
+            {place: fields.to_vector(read.columns[place], marked[place].type) for place in marked if place in wanted},
+        )
+        for position in inspect(batch):
+            del wanted[position], batch.vectors[position]
+        snapshot.batches.append(batch)
+        snapshot.rows += read.rows
+        snapshot.order.add(batch.keys)
+        progress.advance(read.rows)
+
+    batches.scan(relation, wanted, consume)
+    return snapshot
+
+
+def current_column(relation: Relation, plan: ColumnPlan) -> Column:
+    """The source's column for a plan. Codes survive any change of type within a kind, and stored values none."""
+    column = next((column for column in relation.columns if column.name == plan.name), None)
+    if column is None:
+        change = "was dropped or renamed"
+    elif column.type.kind != plan.type.kind or (plan.action != "mark" and column.type.base != plan.type.base):
+        change = f"has changed from {plan.type.sql} to {column.type.sql}"
+    else:
+        return column
+    hint = f"Undo that, or call dpfp_refresh({literal(relation.label)}, reissue => true)."
+    raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
+
+
+def reread(relation: Relation, release: Release) -> Snapshot:
+    """The source as it is now, in the columns of a release."""
+    relation.lock()
+    kept, marked = (
+        {plan.position: current_column(relation, plan) for plan in release.having(action)}
+        for action in ("keep", "mark")
+    )
+    return take_snapshot(relation, [current_column(relation, plan) for plan in release.key_plans], kept, marked)

@@ -1,0 +1,154 @@
+"""The record of a source, and who may use it: the owner of its table, or of the table when it was last seen."""
+
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+from dpfp.core.errors import NOT_PERMITTED, NOT_SUPPORTED, UNDEFINED_OBJECT, WRONG_STATE, Refusal
+from dpfp.core.method.schemes import SCHEMES, Scheme
+from dpfp.core.planning.settings import Settings
+from dpfp.server import db, session
+from dpfp.server.gates import elevated
+from dpfp.server.messages import literal
+from dpfp.server.rows.catalog import Relation
+
+FORMAT = 1
+
+_SOURCES = """
+    SELECT id, format, name, relation::bigint, (SELECT rolname FROM pg_roles WHERE oid = owner) AS owner, settings,
+        release, recipients, max_recipients, max_epsilon
+    FROM dpfp_private.all_sources
+"""
+
+
+@dataclass
+class Source:
+    id: int
+    name: str
+    relation: int | None  # None once the table is dropped
+    owner: str | None  # None once that role is dropped too
+    settings: Settings
+    release: int  # the current release's number; 0 before the first
+    recipients: int
+    max_recipients: int
+    max_epsilon: float | None
+
+    @classmethod
+    def from_row(cls, row: db.Row) -> "Source":
+        if (stored := row.pop("format")) != FORMAT:
+            raise Refusal(
+                f"{row['name']} is stored in format {stored}, and this version of dpfp reads format {FORMAT}",
+                hint="Install the version of dpfp that wrote it, or a later one.",
+                sqlstate=WRONG_STATE,
+            )
+        return cls(**row | {"settings": Settings(**json.loads(row["settings"]))})
+
+    @property
+    def scheme(self) -> Scheme:
+        return SCHEMES[self.settings.scheme]
+
+    @cached_property
+    def secret(self) -> bytes:
+        query = "SELECT secret FROM dpfp_private.secrets WHERE source_id = $1"
+        return bytes(elevated(db.value)(query, self.id))
+
+    def table(self) -> Relation:
+        if self.relation is None:
+            hint = "Its views still work, and its leaks can still be traced. A new table is a new source."
+            raise Refusal(f"the table of source {self.name} no longer exists", hint=hint, sqlstate=WRONG_STATE)
+        return Relation.find(self.relation)
+
+
+def is_member(role: str | None) -> bool:
+    """Whether the caller has a role's rights. Only superusers have those of a dropped role."""
+    query = "SELECT pg_has_role($1::name, coalesce((SELECT oid FROM pg_roles WHERE rolname = $2::name), 0), 'USAGE')"
+    return bool(db.value(query, session.caller(), role))
+
+
+def require_owner(name: str, owner: str | None) -> None:
+    if not is_member(owner):
+        hint = "Ask its owner, or become a member of the role that owns it."
+        raise Refusal(f"must be owner of {name}", hint=hint, sqlstate=NOT_PERMITTED)
+
+
+@elevated
+def behind_view(view: Relation) -> Source | None:
+    """The source of a recipient's view. This checks no rights."""
+    if view.schema != "dpfp_shares":
+        return None
+    row = db.row(f"{_SOURCES} WHERE id = (SELECT source_id FROM dpfp_private.shares WHERE view_name = $1)", view.name)
+    return Source.from_row(row) if row else None
+
+
+@elevated
+def find(relation: Relation) -> Source | None:
+    """The caller's source, named by its table or by any of its views."""
+    if source := behind_view(relation):
+        require_owner(f"the source of {relation.label}", source.owner)
+        return source
+    require_owner(relation.label, relation.owner)
+    row = db.row(f"{_SOURCES} WHERE relation = $1::oid", relation.oid)
+    return Source.from_row(row) if row else None
+
+
+def get(oid: int | None) -> Source:
+    relation = Relation.find(oid)
+    if (source := find(relation)) is None:
+        hint = f"Call dpfp_share({literal(relation.label)}, recipient) or dpfp_protect() first."
+        raise Refusal(f"{relation.label} is not protected by dpfp", hint=hint, sqlstate=UNDEFINED_OBJECT)
+    return source
+
+
+@elevated
+def owned() -> list[Source]:
+    """The caller's sources that have been shared."""
+    query = f"{_SOURCES} WHERE recipients > 0 AND pg_has_role($1::name, owner, 'USAGE') ORDER BY id"
+    return [Source.from_row(row) for row in db.rows(query, session.caller())]
+
+
+@elevated
+def lock(source: Source) -> Source:
+    """Wait for other writers and return the source as they left it.
+
+    This is an UPDATE and not FOR UPDATE, so that a transaction with an older snapshot fails to serialize.
+    """
+    seen = (source.name, source.owner) if source.relation else (None, None)
+    query = "UPDATE dpfp_private.sources SET name = coalesce($2, name), owner = coalesce($3::name, owner) WHERE id = $1"
+    db.run(query, source.id, *seen)
+    return Source.from_row(db.rows(f"{_SOURCES} WHERE id = $1", source.id)[0])
+
+
+def check_shareable(relation: Relation) -> None:
+    if relation.temporary or relation.schema in ("dpfp", "dpfp_private", "dpfp_shares"):
+        what = "is temporary" if relation.temporary else "belongs to dpfp"
+        raise Refusal(f"{relation.label} {what}", hint="Share a permanent table of your own.", sqlstate=NOT_SUPPORTED)
+
+
+def _forget_dropped_tables() -> None:
+    """PostgreSQL gives a dropped table's OID to another once its counter has wrapped around."""
+    dropped = "SELECT source_id FROM dpfp_private.links WHERE relation::oid NOT IN (SELECT oid FROM pg_class)"
+    db.run(f"DELETE FROM dpfp_private.links WHERE source_id IN ({dropped} FOR UPDATE SKIP LOCKED)")
+
+
+@elevated
+def lock_or_create(relation: Relation) -> Source:
+    """A new source has no release yet. Of several sessions that create one, the rest wait for the first."""
+    while (source := find(relation)) is None:
+        check_shareable(relation)
+        _forget_dropped_tables()
+        query = "INSERT INTO dpfp_private.sources (format, name, owner) VALUES ($1, $2, $3::name) RETURNING id"
+        source_id = db.value(query, FORMAT, relation.label, relation.owner)
+        link = "INSERT INTO dpfp_private.links VALUES ($1, $2::oid) ON CONFLICT DO NOTHING"
+        if not db.run(link, source_id, relation.oid):
+            db.run("DELETE FROM dpfp_private.sources WHERE id = $1", source_id)
+    return lock(source)
+
+
+@elevated
+def configure(source: Source, settings: Settings, secret: bytes) -> None:
+    source.settings, source.secret = settings, secret
+    db.run(
+        "UPDATE dpfp_private.sources SET settings = $2::jsonb WHERE id = $1", source.id, json.dumps(asdict(settings))
+    )
+    query = "INSERT INTO dpfp_private.secrets VALUES ($1, $2) ON CONFLICT (source_id) DO UPDATE SET secret = $2"
+    db.run(query, source.id, secret)

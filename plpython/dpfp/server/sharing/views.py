@@ -1,0 +1,82 @@
+"""A recipient's view: its name, its definition and who may read it. Everything here runs elevated."""
+
+import hashlib
+from collections.abc import Iterator
+from itertools import count
+
+import plpy
+
+from dpfp.core.errors import Refusal
+from dpfp.server import db
+from dpfp.server.sharing import layout
+from dpfp.server.sharing.releases import Release, make_private
+
+_NAME_BYTES = 63
+_SUFFIX_DIGITS = 8
+
+
+def qualified(name: str) -> str:
+    return db.quote("dpfp_shares", name)
+
+
+def exists(name: str) -> bool:
+    return bool(db.value("SELECT to_regclass($1) IS NOT NULL", qualified(name)))
+
+
+def free_names(table: str, source_id: int, recipient: str) -> Iterator[str]:
+    """table_recipient; and where that is too long or taken, as much of it as fits before a short hash."""
+    plain = f"{table}_{recipient}"
+    stem = plain.encode()[: _NAME_BYTES - _SUFFIX_DIGITS - 1].decode(errors="ignore")
+    for attempt in count():
+        digest = hashlib.sha256(f"{source_id} {attempt} {recipient}".encode()).hexdigest()
+        name = f"{stem}_{digest[:_SUFFIX_DIGITS]}" if attempt else plain
+        if db.value("SELECT octet_length($1)", name) <= _NAME_BYTES and not exists(name):
+            yield name
+
+
+def _query(release: Release, share_id: int) -> str:
+    present = release.column_types().keys()
+    columns = [
+        f"{layout.visible_value(plan)} AS {db.quote(plan.name)}"
+        for plan in release.plans
+        if plan.action != "omit" and present >= set(layout.typed_columns(plan))
+    ]
+    # The planner folds the one-row relations away. They also keep the view from being updatable.
+    detoasted = f"(SELECT fingerprint || '' FROM dpfp_private.shares WHERE id = {share_id})"
+    share = f"(SELECT {detoasted} AS fingerprint) AS share"
+    return f"SELECT {', '.join(columns)} FROM {release.table}, {release.domains}, {share}"
+
+
+def create(name: str, release: Release, share_id: int) -> None:
+    db.run(f"CREATE VIEW {qualified(name)} AS {_query(release, share_id)}")
+    make_private(qualified(name))
+
+
+def grant(name: str, role: str, may_pass_on: bool = False) -> None:
+    db.run(f"GRANT SELECT ON {qualified(name)} TO {db.quote(role)}{' WITH GRANT OPTION' * may_pass_on}")
+
+
+def drop(name: str) -> None:
+    try:
+        db.run(f"DROP VIEW {qualified(name)}")
+    except plpy.spiexceptions.DependentObjectsStillExist as error:
+        hint = "Have those objects dropped first; a superuser can drop the view with CASCADE."
+        raise Refusal(str(error), detail=error.spidata[1], hint=hint, sqlstate=error.sqlstate) from None
+
+
+def repoint(name: str, release: Release, share_id: int) -> None:
+    """Show another release. A view whose columns change has to be made anew, and gets its readers back."""
+    try:
+        db.run(f"CREATE OR REPLACE VIEW {qualified(name)} AS {_query(release, share_id)}")
+    except plpy.spiexceptions.InvalidTableDefinition:
+        readers = db.rows(
+            """
+            SELECT CASE grantee WHEN 0 THEN 'public' ELSE pg_get_userbyid(grantee) END AS role, is_grantable
+            FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND privilege_type = 'SELECT'
+            """,
+            qualified(name),
+        )
+        drop(name)
+        create(name, release, share_id)
+        for reader in readers:
+            grant(name, reader["role"], reader["is_grantable"])

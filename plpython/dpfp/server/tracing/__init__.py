@@ -1,0 +1,1 @@
+"""From a leaked relation to a verdict."""

@@ -1,0 +1,130 @@
+"""dpfp_accuse(), dpfp_scores() and dpfp_extract()."""
+
+import math
+from collections.abc import Sequence
+
+from dpfp.core.errors import UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
+from dpfp.core.method import scoring
+from dpfp.core.planning.settings import check_probability
+from dpfp.server import db, gates, session
+from dpfp.server.dispatch import operation
+from dpfp.server.messages import notice
+from dpfp.server.rows.catalog import Relation
+from dpfp.server.sharing import releases, sources
+from dpfp.server.sharing.releases import Release
+from dpfp.server.tracing import examination, recognition, verdicts
+from dpfp.server.tracing.examination import Examination
+from dpfp.server.tracing.leaks import Leak
+from dpfp.server.tracing.recognition import Recognition
+from dpfp.server.tracing.verdicts import Verdict
+from dpfp.server.wire import to_json
+
+
+def _named(leak: Leak, candidates: Sequence[Release]) -> list[Recognition]:
+    """If one release accounts for the leak's column names, releases that share no name with it are left out."""
+    known = {plan.name for release in candidates for plan in release.plans}
+    if unknown := [name for name in leak.options.values() if name is not None and name not in known]:
+        hint = "dpfp.columns lists the columns of your sources."
+        raise Refusal(f'no source has a column "{unknown[0]}"', hint=hint, sqlstate=UNDEFINED_COLUMN)
+    named = [recognition.by_name(leak, release) for release in candidates]
+    if any(len(each.pairs) >= 0.8 * len(leak.names) and each.cells for each in named):
+        return [each for each in named if each.cells]
+    return named
+
+
+def _examine(leak: Leak, candidates: Sequence[Release]) -> list[Examination]:
+    """Which examinations are made depends on the leak and the releases, and never on a fingerprint."""
+    if leak.sample_rows == 0:
+        return []
+    named = _named(leak, candidates)
+    keyed = [recognition.with_key(leak, each) for each in named]
+    done = [examination.by_key(leak, each) for each in keyed if each.keys and each.cells]
+    if not any(each.explains_leak for each in done):
+        keyless = [recognition.without_key(leak, each) for each in named]
+        widest = max((len(each.cells) for each in keyless), default=0)
+        done += [examination.by_content(leak, each) for each in keyless if len(each.cells) >= max(2, widest / 2)]
+    return sorted(done, key=lambda each: each.closeness, reverse=True)
+
+
+def _investigate(leaked: int, source: int | None, columns: str | None) -> tuple[Leak, list[Examination]]:
+    """The examinations, closest fit first."""
+    relation = Relation.find(leaked)
+    suspects = sources.owned() if source is None else [sources.get(source)]
+    candidates = [release for suspect in suspects for release in reversed(releases.of(suspect))]
+
+    def examine() -> tuple[Leak, list[Examination]]:
+        leak = Leak(relation, columns)
+        return leak, _examine(leak, candidates)
+
+    steps_down = relation.kind == "v" and relation.schema != "dpfp_shares" and sources.is_member(relation.owner)
+    leak, examinations = gates.as_role(relation.owner, examine) if steps_down else examine()
+    if source is not None and not examinations:
+        examinations = [Examination(Recognition(candidates[0], []), "key")]
+    return leak, examinations
+
+
+@gates.elevated
+def _record(
+    leak: Leak, false_accusation: float, reason: str | None, findings: Sequence[tuple[Examination, db.Row]]
+) -> None:
+    query = """
+        INSERT INTO dpfp_private.inquiries (leaked, false_accusation, reason, asked_by) VALUES ($1, $2, $3, $4::name)
+        RETURNING id
+    """
+    inquiry = db.value(query, leak.relation.label, false_accusation, reason, session.caller())
+    for examined, figures in findings:
+        finding = {
+            "inquiry_id": inquiry,
+            "source_id": examined.release.source.id,
+            "release": examined.release.number,
+            "bits_recovered": int((examined.extracted >= 0).sum()),
+            "rows_matched": examined.rows_matched,
+            "evidence": examined.evidence(leak),
+        }
+        row = "jsonb_populate_record(NULL::dpfp_private.findings, $1::jsonb)"
+        db.run(f"INSERT INTO dpfp_private.findings SELECT * FROM {row}", to_json(figures | finding))
+
+
+def _inquire(
+    leaked: int, source: int | None, false_accusation: float, columns: str | None
+) -> tuple[list[Verdict], int]:
+    """Every recipient's verdict, and how many of the first are accused."""
+    check_probability("false_accusation", false_accusation)
+    leak, examinations = _investigate(leaked, source, columns)
+    scored = verdicts.score(examinations)
+    accused = [verdict for verdict in scored if verdict.log10_p <= math.log10(false_accusation)]
+    findings = [(verdict.examination, verdict.row()) for verdict in accused] or [
+        (each, {}) for each in examinations[:1]
+    ]
+    for examined in {id(each): each for each, _ in findings if each.cells}.values():
+        verdicts.report_match(leak, examined)
+    reason = None
+    if not accused:
+        reason, hint = verdicts.why_nobody(leak, next(iter(examinations), None), false_accusation)
+        notice(f"nobody is accused: {reason}", hint=hint)
+    _record(leak, false_accusation, reason, findings)
+    return scored, len(accused)
+
+
+@operation
+def accuse(leaked: int, source: int | None, false_accusation: float, columns: str | None) -> list[db.Row]:
+    scored, accused = _inquire(leaked, source, false_accusation, columns)
+    return [verdict.row() for verdict in scored[:accused]]
+
+
+@operation
+def scores(leaked: int, source: int | None, false_accusation: float, columns: str | None) -> list[db.Row]:
+    scored, accused = _inquire(leaked, source, false_accusation, columns)
+    return [verdict.row() | {"accused": place < accused} for place, verdict in enumerate(scored)]
+
+
+@operation
+def extract(leaked: int, source: int | None, columns: str | None) -> str:
+    """From the examination that accuses someone, or else from the closest fit."""
+    leak, examinations = _investigate(leaked, source, columns)
+    if not examinations:
+        reason, hint = verdicts.why_nobody(leak, None, scoring.FALSE_ACCUSATION)
+        raise Refusal(f"no fingerprint can be extracted: {reason}", hint=hint, sqlstate=UNDEFINED_OBJECT)
+    strongest = verdicts.score(examinations)[:1] if len(examinations) > 1 else []
+    telling = [verdict.examination for verdict in strongest if verdict.log10_p <= math.log10(scoring.FALSE_ACCUSATION)]
+    return scoring.spell([*telling, *examinations][0].extracted)

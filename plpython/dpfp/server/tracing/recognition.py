@@ -1,0 +1,154 @@
+"""Working out which of a leak's columns are a release's key and marked columns, whatever they are called."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpfp.core.arrays import joining
+from dpfp.core.arrays.texts import Categories
+from dpfp.core.marking.marker import key_parts
+from dpfp.core.method.mechanisms import Codes
+from dpfp.core.planning.domains import MISSING
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.tracing import pairing
+from dpfp.core.tracing.agreement import Agreement, resemblance
+from dpfp.core.tracing.pairing import Pair
+from dpfp.core.tracing.readers import CellReader
+from dpfp.server import db
+from dpfp.server.sharing import layout
+from dpfp.server.sharing.releases import Release
+from dpfp.server.tracing.leaks import Leak
+from dpfp.server.tracing.released import Reader
+
+_SIGNIFICANT = 3.0  # standard deviations
+_READABLE = 0.7  # the least share of a column's cells that must lie in a domain
+_RESEMBLING = 0.3
+_GLANCE_ROWS = 16
+_PAIRINGS_BUDGET = 400_000  # cells parsed in all, which bounds the time for wide tables
+
+
+@dataclass
+class Recognition:
+    release: Release
+    pairs: list[Pair]
+
+    @property
+    def cells(self) -> list[Pair]:
+        return sorted((pair for pair in self.pairs if pair.plan.action == "mark"), key=lambda pair: pair.plan.position)
+
+    @property
+    def keys(self) -> list[Pair]:
+        """In the key's order, or none if a part of it is missing."""
+        found = {pair.plan.name: pair for pair in self.pairs}
+        return (
+            [found[name] for name in self.release.key_columns] if found.keys() >= set(self.release.key_columns) else []
+        )
+
+
+def by_name(leak: Leak, release: Release) -> Recognition:
+    shared = [plan for plan in release.plans if plan.action != "omit"]
+    return Recognition(release, pairing.by_name(shared, leak.names, leak.options))
+
+
+def _spare_names(leak: Leak, pairs: Sequence[Pair]) -> list[str]:
+    taken = {pair.leak for pair in pairs} | leak.options.keys()
+    return [name for name in leak.names if name not in taken]
+
+
+def _sample_matches(leak: Leak, reader: Reader, keys: Sequence[Pair]) -> tuple[np.ndarray, joining.Table] | None:
+    """The numbers of the sample's rows whose key is in the release, and their released cells."""
+    sample, seeds = leak.sample_keys(keys), reader.release.keys.seeds
+    rows = np.flatnonzero(sample.has_key)
+    values = [key[rows] for key in sample.keys]
+    if not len(rows) or not reader.can_look_up or (found := reader.look_up(values)) is None:
+        return None
+    leaked, released = [seeds(key_parts(values))[:, 0], rows], [seeds(key_parts(found.keys))[:, 0], *found.cells]
+    (_, numbers), (_, *cells) = next(joining.matches([leaked], released))
+    return (numbers, cells) if len(numbers) else None
+
+
+def _find_key(leak: Leak, named: Recognition) -> list[Pair]:
+    """A renamed key is the column in which the most different values are keys of the release."""
+    missing = pairing.unpaired(named.release.key_plans, named.pairs)
+    if len(missing) != 1:
+        return []
+    reader = Reader(named.release, [])
+
+    def affinity(plan: ColumnPlan, name: str) -> float:
+        values = leak.categories[name]
+        if len(named.release.key_columns) == 1 and 2 * len(values.labels) < leak.sample_rows:
+            return 0.0
+        found = _sample_matches(
+            leak, reader, Recognition(named.release, [*named.pairs, Pair(plan, name, "content")]).keys
+        )
+        if found is None or 2 * len(found[0]) < leak.sample_rows:
+            return 0.0
+        return len(found[0]) + len(np.unique(values.indexes[found[0]]))
+
+    return pairing.by_content(missing, _spare_names(leak, named.pairs), affinity)
+
+
+def _readable_codes(leak: Leak, plan: ColumnPlan, name: str, rows: np.ndarray) -> Codes | None:
+    """Some of the sample's cells as a column's codes, unless too many of them are not in its domain."""
+    values = leak.categories[name]
+    for part in (rows[:_GLANCE_ROWS], rows):
+        used, indexes = np.unique(values.indexes[part], return_inverse=True)
+        subset = Categories([values.labels[index] for index in used], indexes)
+        codes = CellReader.fitted(plan, subset).read(subset)
+        present = codes[codes != MISSING]
+        if len(present) and np.mean(present >= 0) < (_READABLE if part is rows else _READABLE / 3):
+            return None
+    return codes
+
+
+def _find_cells(
+    leak: Leak,
+    plans: Sequence[ColumnPlan],
+    names: Sequence[str],
+    rows: np.ndarray,
+    affinity: Callable[[int, Codes], float],
+) -> list[Pair]:
+    def readable_affinity(plan: ColumnPlan, name: str) -> float:
+        db.check_for_interrupts()
+        codes = _readable_codes(leak, plan, name, rows)
+        return 0.0 if codes is None else affinity(plans.index(plan), codes)
+
+    return pairing.by_content(plans, names, readable_affinity)
+
+
+def _rows_to_try(plans: Sequence[ColumnPlan], names: Sequence[str]) -> int:
+    return max(_PAIRINGS_BUDGET // (len(plans) * len(names)), 4 * _GLANCE_ROWS)
+
+
+def with_key(leak: Leak, named: Recognition) -> Recognition:
+    """Add the key if it was renamed, and the columns that agree with the rows that the key points to."""
+    release = named.release
+    keyed = Recognition(release, named.pairs + _find_key(leak, named))
+    plans, names = pairing.unpaired(release.having("mark"), keyed.pairs), _spare_names(leak, keyed.pairs)
+    if keyed.keys and plans and names and (found := _sample_matches(leak, Reader(release, plans), keyed.keys)):
+        rows, cells = found[0][: _rows_to_try(plans, names)], found[1]
+
+        def affinity(index: int, codes: Codes) -> float:
+            marks = layout.cell_format(plans[index]).unpack(cells[index][: len(rows)])
+            agreement = Agreement().add(plans[index].marking.mechanism, codes, marks)
+            return agreement.share * (agreement.significance >= min(_SIGNIFICANT, len(rows) ** 0.5 / 3))
+
+        keyed.pairs += _find_cells(leak, plans, names, rows, affinity)
+    return keyed
+
+
+def without_key(leak: Leak, named: Recognition) -> Recognition:
+    """Add the columns whose values are distributed like a released column's."""
+    plans, names = pairing.unpaired(named.release.having("mark"), named.pairs), _spare_names(leak, named.pairs)
+    pairs = [pair for pair in named.pairs if pair.plan.action != "key"]
+    if plans and names and (sample := Reader(named.release, plans, with_keys=False).sample()):
+
+        def affinity(index: int, codes: Codes) -> float:
+            released = layout.cell_format(plans[index]).unpack(sample.cells[index]).first
+            overlap = resemblance(plans[index].marking.mechanism, codes, released)
+            return (round(overlap, 1) + float(np.mean(codes >= MISSING))) * (overlap >= _RESEMBLING)
+
+        rows = np.arange(min(leak.sample_rows, _rows_to_try(plans, names)))
+        pairs += _find_cells(leak, plans, names, rows, affinity)
+    return Recognition(named.release, pairs)
