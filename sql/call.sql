@@ -67,6 +67,12 @@ LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$ BEGIN RETURN QUERY EXECUTE format('FETCH %s FROM %I', count, portal); END $$;
 COMMENT ON FUNCTION dpfp.fetch_rows IS 'Internal: the next rows of a cursor, as a relation that can be aggregated';
 
+-- byteasend only copies a datum. array_send() would convert each element, at more than the cost of reading it.
+CREATE FUNCTION dpfp.array_bytes(anyarray) RETURNS bytea
+LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE SET search_path = pg_catalog, pg_temp
+AS 'byteasend';
+COMMENT ON FUNCTION dpfp.array_bytes IS 'Internal: an array as PostgreSQL stores it';
+
 -- The settings that decide how values are written and how statements are read are the same for every caller. The
 -- gates set them again, because a user's view may have changed them since.
 DO $$

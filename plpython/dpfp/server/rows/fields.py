@@ -1,6 +1,7 @@
 """How a column of a batch crosses from SQL to numpy: as aggregates that return bytes."""
 
 import secrets
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,18 +19,13 @@ from dpfp.core.planning.profile import LONGEST_LABEL
 from dpfp.server.rows.catalog import as_text
 
 _SEPARATOR = 31
-_ARRAY_HEADER = 20
-
-
-def _elements(array: bytes, dtype: str) -> NDArray[Any]:
-    """The output of array_send(), for an array without NULLs."""
-    values = np.frombuffer(memoryview(array)[_ARRAY_HEADER:], [("length", ">i4"), ("value", dtype)])["value"]
-    return values.astype(values.dtype.newbyteorder("="))
+_LENGTH_WORD = 4
+_ARRAY_HEADER = struct.Struct("=iiIii")  # dimensions, offset of the data if there are NULLs, type, size, lower bound
 
 
 @dataclass
 class Field(ABC):
-    """A field starts in a quick form that suits most data, and turns `careful` once a batch needs that."""
+    """A field may start in a quick form that suits most data, and turn `careful` once a batch needs that."""
 
     expression: str
     sql_type: str
@@ -50,6 +46,16 @@ class Fixed:
     values: NDArray[Any]
     nulls: NDArray[np.bool_]
 
+    @classmethod
+    def from_array(cls, array: bytes, dtype: str) -> "Fixed":
+        """The result of dpfp.array_bytes(): PostgreSQL's on-disk form of an array, without its length word."""
+        _, offset, _, rows, _ = _ARRAY_HEADER.unpack_from(array)
+        if not offset:
+            return cls(np.frombuffer(array, dtype, rows, _ARRAY_HEADER.size).copy(), np.zeros(rows, bool))
+        bitmap = np.frombuffer(array, np.uint8, offset=_ARRAY_HEADER.size)[: (rows + 7) // 8]
+        nulls = np.unpackbits(bitmap, count=rows, bitorder="little") == 0
+        return cls(np.frombuffer(array, dtype, offset=offset - _LENGTH_WORD).copy(), nulls)
+
     def filled(self) -> tuple[NDArray[Any], NDArray[np.bool_]]:
         """An element for every row, with zeros for NULL, and which rows have a value."""
         if len(self.values) == len(self.nulls):
@@ -61,22 +67,13 @@ class Fixed:
 
 @dataclass
 class FixedField(Field):
-    """The quick form has no place for NULL."""
-
     dtype: str
 
     def aggregates(self, value: str) -> list[str]:
-        array = f"array_agg({value})"
-        parts = [f"array_remove({array}, NULL)", f"array_positions({array}, NULL)"] if self.careful else [array]
-        return [f"array_send({part})" for part in parts]
+        return [f"dpfp.array_bytes(array_agg({value}))"]
 
-    def decode(self, results: Sequence[Any], rows: int) -> Fixed | None:
-        nulls = np.zeros(rows, bool)
-        if self.careful:
-            nulls[_elements(results[1], ">i4") - 1] = True
-        elif any(results[0][4:8]):  # the header's flag for NULLs
-            return None
-        return Fixed(_elements(results[0], self.dtype), nulls)
+    def decode(self, results: Sequence[Any], rows: int) -> Fixed:
+        return Fixed.from_array(results[0], self.dtype)
 
 
 @dataclass
@@ -95,12 +92,12 @@ class TextField(Field):
             value = f"CASE WHEN octet_length({value}) > {LONGEST_LABEL} THEN {too_long} ELSE {value} END"
         if self.careful:
             utf8 = f"convert_to({value}, 'UTF8')"
-            return [f"string_agg({utf8}, '')", f"array_send(array_agg(coalesce(octet_length({utf8}), -1)))"]
+            return [f"string_agg({utf8}, '')", f"dpfp.array_bytes(array_agg(coalesce(octet_length({utf8}), -1)))"]
         return [f"convert_to(string_agg(coalesce({value}, '{self.null_mark}'), chr({_SEPARATOR})), 'UTF8')"]
 
     def decode(self, results: Sequence[Any], rows: int) -> Texts | None:
         if self.careful:
-            return Texts.packed(results[0] or b"", _elements(results[1], ">i4").astype(np.intp))
+            return Texts.packed(results[0] or b"", Fixed.from_array(results[1], "i4").values.astype(np.intp))
         texts, mark = Texts.separated(results[0], _SEPARATOR), self.null_mark.encode()
         if mark[:1] in texts.data:
             texts.lengths[texts.words(0) == np.frombuffer(mark, "<u8")] = -1
@@ -112,8 +109,8 @@ def text_field(expression: str, datatype: DataType, capped: bool = False) -> Tex
 
 
 def _fixed_field(expression: str, datatype: DataType) -> FixedField:
-    dtypes = {"real": ">f4", "double": ">f8", "date": ">i4", "uuid": "(16,)u1"}
-    dtype = dtypes.get(datatype.kind, f">i{(datatype.precision or 64) // 8}")
+    dtypes = {"real": "f4", "double": "f8", "date": "i4", "uuid": "(16,)u1"}
+    dtype = dtypes.get(datatype.kind, f"i{(datatype.precision or 64) // 8}")
     return FixedField(f"{expression}::{datatype.base}", datatype.base, dtype)
 
 

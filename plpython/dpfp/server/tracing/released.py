@@ -39,9 +39,9 @@ class Reader:
         for plan in plans:
             name, width = f"cell_{plan.position}", layout.cell_format(plan).width
             if name in self.twins:
-                self.fields[name] = fields.FixedField(f"({name}::int8 << 32) | {self.twins[name]}", "int8", ">i8")
+                self.fields[name] = fields.FixedField(f"({name}::int8 << 32) | {self.twins[name]}", "int8", "i8")
             elif name not in self.twins.values():
-                self.fields[name] = fields.FixedField(name, f"int{width}", f">i{width}")
+                self.fields[name] = fields.FixedField(name, f"int{width}", f"i{width}")
 
     def _decode(self, batch: batches.Batch) -> ReleasedRows:
         columns = {name: read if isinstance(read, Texts) else read.values for name, read in batch.columns.items()}
