@@ -82,7 +82,7 @@ CREATE TABLE dpfp_private.shares (
     threshold float8 NOT NULL,
     trials integer NOT NULL,
     densities float8[] NOT NULL,
-    fingerprint bytea NOT NULL,
+    fingerprint bit varying NOT NULL,  -- its get_bit() takes an int4, which spares a view a cast for each cell
     UNIQUE (source_id, recipient),
     UNIQUE (source_id, number)
 );

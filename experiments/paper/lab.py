@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfp.core.method.schemes import fingerprint_bits
 from experiments import leaks
 from experiments.paper.tables import Codes, Table
 from sandbox.cluster import Connection
@@ -97,7 +96,7 @@ class Source:
             SELECT fingerprint FROM dpfp_private.shares JOIN dpfp.sources USING (source_id)
             WHERE source = %s AND recipient = %s
         """
-        return fingerprint_bits(self.query(query, self.name, f"sp_{recipient}")[0][0])
+        return np.array(list(self.query(query, self.name, f"sp_{recipient}")[0][0]), np.uint8)
 
     def trace(self, leaker: int, leak: Codes | leaks.Table) -> Verdict:
         leaks.upload(self.connection, leak if isinstance(leak, dict) else self.table.keyed(leak), "leak")

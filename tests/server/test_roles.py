@@ -135,7 +135,8 @@ def test_catalogs_statistics_and_plans_show_no_secret_fingerprint_or_domain(admi
     plan = rita.column(f"EXPLAIN (ANALYZE, VERBOSE) SELECT * FROM {VIEW} WHERE pay > 0")
     shown = " ".join([*plan, *rita.notices, *rita.column("SELECT definition FROM pg_views WHERE schemaname ~ '^dpfp'")])
     fingerprint = admin.value("SELECT fingerprint FROM dpfp_private.shares WHERE recipient = 'rita'")
-    for private in (SECRET.hex(), fingerprint[4000:4016].hex(), " ".join(map(str, SECRET)), "hue", "7500"):
+    bits = fingerprint[32000:32128]
+    for private in (SECRET.hex(), bits, f"{int(bits, 2):032x}", " ".join(map(str, SECRET)), "hue", "7500"):
         assert private not in shown
     assert denied(rita, "EXPLAIN TABLE dpfp_shares.t_other")
 
@@ -252,7 +253,7 @@ def test_search_path_and_temporary_objects_steer_nothing(admin, alice):
         CREATE DOMAIN pg_temp.text AS int; CREATE DOMAIN pg_temp.jsonb AS int; CREATE DOMAIN pg_temp.oid AS date;
         CREATE FUNCTION trap(int, int) RETURNS boolean LANGUAGE sql RETURN spy($1);
         CREATE OPERATOR = (leftarg = int, rightarg = int, function = trap);
-        CREATE FUNCTION get_bit(bytea, int) RETURNS int LANGUAGE sql RETURN spy($1)::int;
+        CREATE FUNCTION get_bit(varbit, int) RETURNS int LANGUAGE sql RETURN spy($1)::int;
         CREATE FUNCTION format_type(pg_catalog.oid, int) RETURNS pg_catalog.text LANGUAGE sql RETURN spy($1);
         CREATE FUNCTION redirect() RETURNS boolean IMMUTABLE LANGUAGE sql
         RETURN set_config('search_path', 'pg_temp, public, pg_catalog', false) IS NOT NULL;

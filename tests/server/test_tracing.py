@@ -52,7 +52,7 @@ def test_the_extracted_bits_are_the_fingerprints(shared):
     stored = shared.value("SELECT fingerprint FROM dpfp_private.shares WHERE recipient = 'sp_42'")
     known = [(slot, int(bit)) for slot, bit in enumerate(extracted) if bit != "?"]
     assert len(extracted) == 65536 > len(known) > 25000
-    assert all(stored[slot // 8] >> slot % 8 & 1 == bit for slot, bit in known)
+    assert all(int(stored[slot]) == bit for slot, bit in known)
 
 
 def test_forty_rows(accuse, copies, random):

@@ -22,8 +22,13 @@ class Marks(NamedTuple):
 
 
 def fingerprint_bits(fingerprint: bytes) -> NDArray[np.uint8]:
-    """One element a slot, numbered as PostgreSQL's get_bit() numbers them."""
+    """One element a slot. A byte's lowest bit comes first."""
     return np.unpackbits(np.frombuffer(fingerprint, np.uint8), bitorder="little")
+
+
+def mirrored(fingerprint: bytes) -> bytes:
+    """To or from the bytes of a SQL bit string, in which the highest bit comes first."""
+    return np.packbits(fingerprint_bits(fingerprint)).tobytes()
 
 
 class Scheme(ABC):

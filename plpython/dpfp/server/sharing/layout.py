@@ -113,5 +113,5 @@ def visible_value(plan: ColumnPlan) -> str:
     typed = typed_columns(plan)
     if plan.action != "mark":
         return typed[0] if typed else f"key_{plan.position}"
-    bit = f"get_bit(fingerprint, cell_{plan.position} & {SLOT_MASK})"
+    bit = f"get_bit(fingerprint, (cell_{plan.position} & {SLOT_MASK})::int4)"
     return f"CASE WHEN {bit} = 0 THEN {typed[0]} ELSE {typed[1]} END" if typed else candidate(plan, bit)

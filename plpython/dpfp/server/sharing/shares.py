@@ -2,6 +2,7 @@
 
 from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
 from dpfp.core.method import svt
+from dpfp.core.method.schemes import mirrored
 from dpfp.core.planning.settings import Settings
 from dpfp.server import db, session
 from dpfp.server.dispatch import operation
@@ -59,11 +60,11 @@ def _add(release: Release, stem: str, recipient: str) -> db.Row:
     query = """
         INSERT INTO dpfp_private.shares (source_id, number, recipient, first_release, last_release, shared_by,
             threshold, trials, densities, fingerprint, view_name)
-        VALUES ($1, $2, $3, $4, $4, $5::name, $6, $7, $8::float8[], $9, $10)
+        VALUES ($1, $2, $3, $4, $4, $5::name, $6, $7, $8::float8[], $9::varbit, $10)
         ON CONFLICT (view_name) DO NOTHING RETURNING id, view_name
     """
     values = (source.id, source.recipients, recipient, release.number, session.caller())
-    trials = (float(threshold), len(densities), padded, fingerprint)
+    trials = (float(threshold), len(densities), padded, "x" + mirrored(fingerprint).hex())
     attempts = (db.row(query, *values, *trials, name) for name in views.free_names(stem, source.id, recipient))
     return next(filter(None, attempts))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from dpfp.core.method import scoring
 from dpfp.core.method.robustness import Inquiry
+from dpfp.core.method.schemes import mirrored
 from dpfp.server import db
 from dpfp.server.gates import elevated
 from dpfp.server.messages import counted, listed, notice, quoted
@@ -45,10 +46,13 @@ class Verdict:
 def _scored(examination: Examination, share_ids: list[int], tests: int) -> Iterator[Verdict]:
     extracted, scheme = examination.extracted, examination.release.source.scheme
     recovered = int(np.count_nonzero(extracted >= 0))
-    query = "SELECT recipient, trials, fingerprint FROM dpfp_private.shares WHERE id = ANY ($1::int[]) ORDER BY number"
+    query = """
+        SELECT recipient, trials, substr(varbit_send(fingerprint), 5) AS fingerprint FROM dpfp_private.shares
+        WHERE id = ANY ($1::int[]) ORDER BY number
+    """
     for start in range(0, len(share_ids), _FINGERPRINTS_AT_ONCE):
         shares = db.rows(query, share_ids[start : start + _FINGERPRINTS_AT_ONCE])
-        scores = scoring.score(scheme, extracted, [share["fingerprint"] for share in shares])
+        scores = scoring.score(scheme, extracted, [mirrored(share["fingerprint"]) for share in shares])
         log10_p = scoring.log10_p(scores.log_evidence, np.array([share["trials"] for share in shares]), tests)
         for share, p, evidence, matches in zip(shares, log10_p, scores.log_evidence, scores.matches, strict=True):
             yield Verdict(share["recipient"], examination, float(p), float(evidence), int(matches), recovered)
