@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from experiments import pages
+
 WIDTH = 120
 
 
@@ -37,8 +39,7 @@ class Grid:
     rows: Sequence[Sequence[object]]
 
     def __str__(self) -> str:
-        lines = [self.header, ["---"] * len(self.header), *self.rows]
-        return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        return pages.table(self.header, self.rows)
 
 
 Block = str | Grid | Figure
