@@ -48,6 +48,7 @@ CREATE TABLE dpfp_private.releases (
     number integer NOT NULL,
     epsilon float8 NOT NULL,
     key_columns text[] NOT NULL,
+    salt bytea NOT NULL,  -- empty unless it is a reissue
     rows bigint NOT NULL DEFAULT 0,
     hidden_rows bigint NOT NULL DEFAULT 0,
     least_density float8 NOT NULL DEFAULT 0,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dpfp.core.method.budget import paper_composition
+from dpfp.core.method.budget import Accountant
 from dpfp.core.method.svt import THRESHOLD_FACTOR
 from experiments.paper import published, tables
 from experiments.paper.baselines import flip_probability, two_stage, two_stage_last_bit
@@ -61,6 +61,7 @@ def run(connection: Connection) -> Section:
         f"{gap:.0f} from the paper's count, and fewest at {min(means[PAPER], key=means[PAPER].__getitem__)}:1."
     )
     ratio_of_variances = densities["two-stage"].var(ddof=1) / densities[PAPER.label].var(ddof=1)
+    nominal = Accountant("paper", EPSILON_SVT, DELTA).nominal([EPSILON], RECIPIENTS)
     ranked = {label: list(np.sort(values) - values.mean())[2::5] for label, values in densities.items()}
     return Section(
         "Many recipients",
@@ -77,8 +78,7 @@ def run(connection: Connection) -> Section:
                 ],
             ),
             f"{finding} One run's standard deviation is about {noise:.0f} trials. By the paper's theorem these shares "
-            f"cost ε₀ = {paper_composition(EPSILON, EPSILON_SVT, RECIPIENTS, DELTA):.1f} at δ′ = {DELTA}, where the "
-            f"paper states {published.WORKED_BUDGET}.",
+            f"cost ε₀ = {nominal:.1f} at δ′ = {DELTA}, where the paper states {published.WORKED_BUDGET}.",
             f"The densities of the {RECIPIENTS} copies at 1:1. Density is the summed distance from the source; for "
             f"{PAIRED.label}, whose values have no order, it is the number of entries changed.",
             Grid(

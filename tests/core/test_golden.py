@@ -36,6 +36,10 @@ def test_row_seeds(parts, expected):
     assert digest(KEYS.seeds(parts)) == expected
 
 
+def test_a_reissues_key():
+    assert ReleaseKeys(SECRET, 2, bytes(32)).key.hex()[:16] == "6838ad85913f0236"
+
+
 @pytest.mark.parametrize(
     ("scheme", "mechanism", "expected"),
     [

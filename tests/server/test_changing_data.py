@@ -110,6 +110,57 @@ def test_a_reissue_follows_changed_columns_but_never_adds_one(shared):
     assert shared.value("SELECT has_table_privilege('reissue_reader', %s, 'SELECT')", VIEW)
 
 
+def test_a_dropped_columns_name_does_not_share_a_later_one(shared):
+    shared.run("ALTER TABLE t DROP note")
+    reissue(shared)
+    shared.run("ALTER TABLE t ADD note text DEFAULT 'private'")
+    reissue(shared)
+    assert list(shared.dicts(f"TABLE {VIEW} LIMIT 1")[0]) == ["id", "colour", "age", "size"]
+
+
+def test_the_figures_for_one_copy_cover_earlier_releases(shared):
+    figures = "SELECT epsilon_copy, epsilon_full_range, epsilon_row FROM dpfp.budget"
+    shared.run("ALTER TABLE t DROP age")
+    reissue(shared)
+    assert shared.rows(figures) == [pytest.approx((2.002, 20.002, 6.006))]
+
+
+def test_a_reissue_warns_if_epsilon_now_holds_between_other_values(shared):
+    reissue(shared)
+    assert not shared.said("has changed the mechanism")
+    shared.run("UPDATE t SET age = 1000 WHERE id = 1")
+    reissue(shared)
+    assert shared.said('the reissue has changed the mechanism or sensitivity of: "age" ')
+
+
+@pytest.mark.parametrize(
+    ("change", "repeats"),
+    [
+        ("CREATE INDEX by_age ON t (age); CLUSTER t USING by_age; SET dpfp.batch_rows = 70", True),
+        ("UPDATE t SET age = 21 - age WHERE id IN (1, 2)", False),  # they swap 7 and 14
+        ("UPDATE t SET age = age * 2", False),  # the same codes on another grid
+    ],
+)
+def test_a_forgotten_reissues_noise_comes_again_only_for_the_same_rows(shared, change, repeats):
+    colours = f"SELECT colour FROM {VIEW} ORDER BY id"
+    with shared.connection.transaction(force_rollback=True):
+        reissue(shared)
+        forgotten = shared.column(colours)
+    shared.run(change)
+    reissue(shared)
+    assert (shared.column(colours) == forgotten) is repeats
+    assert refresh(shared) == (0, 0, 0, 0)
+
+
+def test_a_reload_under_new_keys_is_warned_of(shared):
+    shared.run("UPDATE t SET id = -id WHERE id <= 50")
+    refresh(shared)
+    assert not shared.said("under new keys")
+    shared.run("UPDATE t SET id = id + 1000")
+    refresh(shared)
+    assert shared.said("WARNING: 500 keys of t went and 500 came")
+
+
 def test_raising_max_recipients_raises_a_default_max_epsilon_with_it(shared):
     shared.run("SELECT dpfp_set_budget('t', max_recipients => 2)")
     shared.refusal("SELECT dpfp_share('t', 'third')")
@@ -127,6 +178,24 @@ def test_revoking_drops_the_view_keeps_the_evidence_and_refunds_nothing(shared):
     assert shared.accused("TABLE old") == ["sp_1"]
     shared.run("SELECT dpfp_share('t', 'sp_1')")
     assert (copy(shared), shared.rows("TABLE dpfp.budget")) == (before, budget)
+
+
+def test_a_recipient_cannot_hold_off_a_revoke_with_a_view_of_its_own(shared):
+    before = copy(shared)
+    shared.run("CREATE ROLE clinging; SELECT dpfp_share('t', 'sp_1', 'clinging')")
+    shared.run(f"SET ROLE clinging; CREATE TEMP VIEW mine AS TABLE {VIEW}; RESET ROLE")
+    for _ in range(2):
+        shared.run("SELECT dpfp_revoke('t', 'sp_1')")
+        assert copy(shared) == []
+        assert not shared.value("SELECT has_table_privilege('clinging', %s, 'SELECT')", VIEW)
+    assert shared.said("is now empty and closed to all")
+    with shared.connection.transaction(force_rollback=True):
+        reissue(shared)
+        assert copy(shared) == []
+    shared.run("SELECT dpfp_share('t', 'sp_1', 'clinging')")
+    assert copy(shared, "mine") == before
+    shared.run("DROP VIEW mine; SELECT dpfp_revoke('t', 'sp_1')")
+    assert shared.value("SELECT to_regclass(%s)", VIEW) is None
 
 
 def test_a_reissue_does_not_reach_a_revoked_recipient(shared):

@@ -2,12 +2,13 @@
 
 import functools
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
 
 import plpy
 
 Row = dict[str, Any]
+T = TypeVar("T")
 
 _QUOTED = re.compile(r"""'[^']*'|(?:"[^"]*")+""")
 _PARAMETER_TYPES = {bool: "boolean", int: "bigint", float: "float8", bytes: "bytea", list: "text[]"}
@@ -76,3 +77,9 @@ def value(query: str, *parameters: Any) -> Any:
 def check_for_interrupts() -> None:
     """PostgreSQL notices a cancel or a timeout only while it runs a statement."""
     plpy.execute("SELECT 1")
+
+
+def interruptible(items: Iterable[T]) -> Iterator[T]:
+    for item in items:
+        check_for_interrupts()
+        yield item

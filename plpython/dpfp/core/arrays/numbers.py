@@ -14,7 +14,6 @@ from dpfp.core.arrays.hashing import representatives
 from dpfp.core.arrays.texts import Texts
 
 FINITE, NULL, NAN, INFINITY, MINUS_INFINITY = range(5)
-NON_FINITE = {"NaN": NAN, "Infinity": INFINITY, "-Infinity": MINUS_INFINITY}
 
 _INT64_DIGITS = 18
 

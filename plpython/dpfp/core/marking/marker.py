@@ -1,6 +1,7 @@
 """Marking batches of a source's rows for one release."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.marking.cells import CellFormat
 from dpfp.core.marking.census import Census
-from dpfp.core.method.keys import Blocks, KeyPart, ReleaseKeys, derive, integer_part, row_seeds
+from dpfp.core.method.keys import Blocks, KeyPart, ReleaseKeys, derive, encrypt, integer_part, row_seeds
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.method.schemes import Scheme
 from dpfp.core.method.svt import Densities
@@ -65,6 +66,18 @@ class Marker:
         for position, column in codes.items():
             digests += column.astype(np.int64) * (int.from_bytes(derive(key, position)[:8], "big", signed=True) | 1)
         return digests
+
+    def salt(self, batches: Iterable[SourceBatch]) -> bytes:
+        """A keyed checksum of all rows and of how they are marked, whatever their order.
+
+        A restore or a rollback gives a release's number out again. The same noise on other values, or at another
+        scale, would reveal the true ones, so a reissue's keys depend on this too.
+        """
+        key, total = derive(self.keys.key, "salt"), np.zeros(2, np.uint64)
+        for batch in batches:
+            total += encrypt(key, np.repeat(self.digests(batch).view(np.uint64), 2)).sum(axis=0, dtype=np.uint64)
+        markings = json.dumps([[plan.name, plan.to_json()["marked_by"]] for plan in self.marked], sort_keys=True)
+        return derive(key, total.astype("<u8").tobytes(), markings)
 
     def mark(self, batch: SourceBatch, rows: Rows | None = None) -> MarkedBatch:
         """Mark all rows of a batch, or the chosen ones."""

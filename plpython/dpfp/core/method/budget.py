@@ -10,11 +10,6 @@ def advanced_composition(epsilon: float, count: int, delta: float) -> float:
     return math.sqrt(2 * count * math.log(1 / delta)) * epsilon + count * epsilon * math.expm1(epsilon)
 
 
-def paper_composition(epsilon: float, epsilon_svt: float, copies: int, delta: float) -> float:
-    """The paper's ε₀ for C copies, at δ₀ = 2δ′. `epsilon_svt` is ε₂ + ε₃. It assumes independent copies."""
-    return advanced_composition(epsilon, copies, delta) + advanced_composition(epsilon_svt, copies, delta)
-
-
 def solve_svt_epsilon(total: float, epsilon: float, copies: int, delta: float) -> float | None:
     """The largest ε₂ + ε₃ that keeps the paper's ε₀ within `total`, or None if the copies alone use it up."""
     spare = total - advanced_composition(epsilon, copies, delta)
@@ -44,7 +39,7 @@ class Accountant:
         return 2 * sum(releases) + svt
 
     def nominal(self, releases: Sequence[float], shares: int) -> float:
-        """The paper's theorem, for one copy of each release to each recipient."""
+        """The paper's ε₀, at δ₀ = 2δ′, for one copy of each release to each recipient. It assumes independence."""
         copies = advanced_composition(max(releases), shares * len(releases), self.delta)
         return copies + advanced_composition(self.epsilon_svt, shares, self.delta)
 

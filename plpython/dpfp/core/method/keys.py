@@ -68,8 +68,8 @@ def integer_part(values: NDArray[np.integer]) -> KeyPart:
 class ReleaseKeys:
     """The generators of one release (the paper's 𝒰), seeded by secret, release, primary key and column."""
 
-    def __init__(self, secret: bytes, release: int) -> None:
-        self.key = derive(secret, "release", release)
+    def __init__(self, secret: bytes, release: int, salt: bytes = b"") -> None:
+        self.key = derive(secret, "release", release, *([salt] if salt else []))
 
     def seeds(self, key_parts: Sequence[KeyPart]) -> Blocks:
         return row_seeds(derive(self.key, "row"), key_parts)

@@ -27,6 +27,11 @@ class Marking:
     def sensitivity_in_units(self) -> Fraction:
         return self.sensitivity * (self.domain.step if isinstance(self.domain, Grid) else Fraction(1))
 
+    @property
+    def reach(self) -> Fraction | None:
+        """Between which values ε holds: those at most this far apart, or any two."""
+        return None if self.mechanism.epsilon_full_range <= self.epsilon else self.sensitivity_in_units
+
 
 @dataclass(frozen=True)
 class ColumnPlan:

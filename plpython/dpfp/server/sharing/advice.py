@@ -20,6 +20,7 @@ from dpfp.server.messages import counted, listed, literal, notice, quoted, warni
 from dpfp.server.sharing.survey import Survey
 
 RARE = 2  # a value in so few rows says, by being in the domain, that they are in the table
+_SUSPECT_TURNOVER = 0.2  # the share of rows that one refresh both removes and adds
 
 Censuses = Mapping[int, Census]
 
@@ -58,6 +59,25 @@ def check_domains(plans: Sequence[ColumnPlan], censuses: Censuses, settings: Set
         warning(message, f"{detail} They were marked as {stand_in}.", "A reissue infers the domain anew.")
 
 
+def check_turnover(name: str, rows: int, added: int, removed: int) -> None:
+    if min(added, removed) > _SUSPECT_TURNOVER * rows:
+        warning(
+            f"{counted(removed, 'key')} of {name} went and {added:,} came",
+            "If the same people are back under new keys, they got fresh noise, which dpfp.budget does not count.",
+            "Keep each row's key when you reload a table.",
+        )
+
+
+def check_reissue(before: Sequence[ColumnPlan], after: Sequence[ColumnPlan]) -> None:
+    earlier = {plan.name: plan.marking.reach for plan in before}
+    _warn_about(
+        [plan for plan in after if plan.marking.reach != earlier.get(plan.name, plan.marking.reach)],
+        "the reissue has changed the mechanism or sensitivity of",
+        "Across releases, epsilon_pooled holds only between values within the smallest sensitivity.",
+        "dpfp.columns has the new ones.",
+    )
+
+
 def _has_rare_value(survey: Survey, plan: ColumnPlan) -> bool:
     counts = survey.profiles[plan.position].counts
     inferred = plan.marking.domain_source == "data" and isinstance(plan.marking.domain, Labels)
@@ -69,14 +89,19 @@ def _warn_about(plans: Sequence[ColumnPlan], message: str, detail: str, hint: st
         warning(f"{message}: {quoted(plan.name for plan in plans)}", detail, hint)
 
 
-def advise(name: str, survey: Survey, censuses: Censuses, settings: Settings, max_recipients: int) -> None:
+def advise(
+    name: str, survey: Survey, censuses: Censuses, settings: Settings, max_recipients: int, shared: bool = False
+) -> None:
     marked = [plan for plan in survey.plans if plan.action == "mark"]
     if omitted := [plan for plan in survey.plans if plan.reason]:
         keep = literal(json.dumps({omitted[0].name: "keep"}, ensure_ascii=False))
+        hint = (
+            f"To share one unprotected, call dpfp_protect({literal(name)}, columns => {keep}) before the first share."
+        )
         notice(
             f"omitting {counted(len(omitted), 'column')} of {name}",
             listed(f'"{plan.name}" is {plan.reason}' for plan in omitted) + ".",
-            f"To share one unprotected, call dpfp_protect({literal(name)}, columns => {keep}) before the first share.",
+            None if shared else hint,
         )
     if settings.scheme == "paper":
         warning(
@@ -94,7 +119,7 @@ def advise(name: str, survey: Survey, censuses: Censuses, settings: Settings, ma
         [plan for plan in marked if censuses[plan.position].drowned],
         "noise takes most of the information in",
         "More than half of the entries change, or the noise is wider than the values' own spread.",
-        "Group the values, narrow the domain or the sensitivity, or give the column a larger epsilon.",
+        "Group the values, turn placeholders such as 9999-12-31 into NULL, lower the sensitivity, or raise epsilon.",
     )
     _warn_about(
         [plan for plan in marked if _has_rare_value(survey, plan)],

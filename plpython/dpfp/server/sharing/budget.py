@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 from dpfp.core.errors import BUDGET_EXCEEDED, Refusal
-from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import check_limits
 from dpfp.server import db, session
 from dpfp.server.dispatch import operation
@@ -44,17 +43,17 @@ def _enforce(source: Source, epsilons: Sequence[float]) -> None:
 
 
 @elevated
-def account(source: Source, plans: Sequence[ColumnPlan]) -> None:
-    """Store a locked source's new counts and limits, or refuse them. `plans` are the current release's."""
-    accountant, epsilons = source.settings.accountant, [release.epsilon for release in releases.of(source)]
+def account(source: Source) -> None:
+    """Store a locked source's new counts and limits, or refuse them. The figures for one copy hold for any release."""
+    accountant, history = source.settings.accountant, releases.of(source)
+    epsilons, marked = [release.epsilon for release in history], [release.having("mark") for release in history]
     _enforce(source, epsilons)
-    near, far = zip(*(plan.epsilons for plan in plans if plan.action == "mark"), strict=True)
     figures = {
         "epsilon_copy": max(epsilons) + accountant.epsilon_svt,
         "epsilon_pooled": accountant.pooled(epsilons, source.recipients),
         "epsilon_nominal": accountant.nominal(epsilons, source.recipients),
-        "epsilon_full_range": max(far) + accountant.epsilon_svt,
-        "epsilon_row": sum(near) + len(near) * accountant.epsilon_svt,
+        "epsilon_full_range": max(plan.epsilons[1] for plans in marked for plan in plans) + accountant.epsilon_svt,
+        "epsilon_row": max(sum(plan.marking.epsilon + accountant.epsilon_svt for plan in plans) for plans in marked),
         "delta": accountant.delta,
         "max_recipients": source.max_recipients,
         "max_epsilon": _max_epsilon(source, epsilons),
@@ -78,7 +77,7 @@ def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) 
     source.max_recipients = source.max_recipients if max_recipients is None else max_recipients
     source.max_epsilon = source.max_epsilon if max_epsilon is None else max_epsilon
     check_limits(source.max_recipients, source.max_epsilon)
-    account(source, releases.of(source)[-1].plans)
+    account(source)
     db.run(
         """
         INSERT INTO dpfp_private.budget_changes (source_id, max_recipients, max_epsilon, changed_by)

@@ -35,8 +35,7 @@ def raw_value(plan: ColumnPlan) -> str:
 
 def _columns(release: Release, batches: Iterable[MarkedBatch], total: int) -> Iterator[list[Any]]:
     progress = Progress(f"marking {release.source.name}", total)
-    for batch in batches:
-        db.check_for_interrupts()
+    for batch in db.interruptible(batches):
         yield [*batch.keys, batch.digests, *batch.cells.values(), *batch.kept.values()]
         progress.advance(len(batch.digests))
 

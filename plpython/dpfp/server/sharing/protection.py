@@ -5,7 +5,9 @@ from collections.abc import Collection
 
 from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.marking.census import Census
-from dpfp.core.method.keys import SECRET_BYTES
+from dpfp.core.marking.marker import Marker
+from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
+from dpfp.core.method.svt import Densities
 from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits
 from dpfp.server import db, gates, session
 from dpfp.server.dispatch import operation
@@ -32,8 +34,7 @@ def rehearse(relation: Relation, settings: Settings) -> tuple[Survey, dict[int, 
             raise releases.duplicate_keys(relation.label, found.key_columns)
     markings = {column.position: column.marking for column in found.plans if column.action == "mark"}
     censuses = {position: Census(marking.mechanism) for position, marking in markings.items()}
-    for batch in found.snapshot.batches:
-        db.check_for_interrupts()
+    for batch in db.interruptible(found.snapshot.batches):
         for position, marking in markings.items():
             censuses[position].add(*marking.domain.encode(batch.vectors[position]))
     advice.check_domains(found.plans, censuses, settings)
@@ -52,20 +53,25 @@ def plan(
     return [advice.summary(column, censuses) for column in found.plans]
 
 
+def _salt(source: Source, found: Survey) -> bytes:
+    marker = Marker(source.scheme, ReleaseKeys(source.secret, 0), found.plans, Densities.empty(source.scheme))
+    return marker.salt(db.interruptible(found.snapshot.batches))
+
+
 def issue(source: Source, settings: Settings, only: Collection[str] | None = None) -> Release:
-    """Mark the source's rows as its next release, with the rights of the table's owner."""
+    """Mark the source's rows as its next release, with the rights of the table's owner. A reissue gives `only`."""
     relation = source.table()
 
     def mark() -> Release:
         found = survey(relation, settings, only)
-        release = releases.create(source, found.plans, found.key_columns)
-        budget.account(source, release.plans)
+        release = releases.create(source, found.plans, found.key_columns, b"" if only is None else _salt(source, found))
+        budget.account(source)
         marker, release.rows = release.marker(), found.snapshot.rows
         loading.load(release, map(marker.mark, found.snapshot.batches), release.rows, found.snapshot.order)
         advice.check_domains(release.plans, marker.censuses, settings)
         release.save(marker)
         releases.complete(release, [advice.summary(column, marker.censuses) for column in release.plans])
-        advice.advise(source.name, found, marker.censuses, settings, source.max_recipients)
+        advice.advise(source.name, found, marker.censuses, settings, source.max_recipients, source.recipients > 0)
         return release
 
     return gates.as_role(relation.owner, mark)
@@ -92,9 +98,11 @@ def _warn_if_reused(source: Source, secret: bytes) -> None:
         WHERE id <> $1 AND secret = $2 AND pg_has_role($3::name, owner, 'USAGE') LIMIT 1
     """
     if other := db.value(query, source.id, secret, session.caller()):
-        detail = "Cells with the same key and column name get the same noise, which reveals how their values differ."
         warning(
-            f"{other} has the same secret", detail, "Leave secret out, except to reproduce copies of the same rows."
+            f"{other} has the same secret",
+            "Cells with the same key and column name get the same noise. Unless their values and settings are the "
+            "same too, that reveals true values. A leak of one source can also accuse a namesake of the other.",
+            "Leave secret out, except to reproduce a source with the same rows and settings.",
         )
 
 

@@ -74,9 +74,8 @@ class _Comparison:
 
 def _marked(snapshot: Snapshot, marker: Marker, chosen: NDArray[np.bool_]) -> Iterator[MarkedBatch]:
     start = 0
-    for batch in snapshot.batches:
+    for batch in db.interruptible(snapshot.batches):
         rows, start = chosen[start : start + len(batch)], start + len(batch)
-        db.check_for_interrupts()
         if rows.any():
             yield marker.mark(batch, rows)
 
@@ -90,6 +89,7 @@ def _follow(relation: Relation, release: Release) -> db.Row:
     if added := int(new.sum()):
         loading.load(release, _marked(snapshot, marker, new), added, snapshot.order)
         advice.check_domains(release.plans, marker.censuses, release.source.settings)
+    advice.check_turnover(relation.label, release.rows, added, removed)
     release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + removed - returned
     release.save(marker)
     if stale:
@@ -101,12 +101,15 @@ def _follow(relation: Relation, release: Release) -> db.Row:
 
 
 def _reissue(history: list[Release]) -> db.Row:
-    """Only columns of the first release go out, so that adding one to the table never shares it unasked."""
+    """Only the first release's columns go out, and none that was ever dropped: adding one never shares it unasked."""
     first, source = history[0], history[0].source
     columns = {plan.name for plan in first.plans if plan.action != "omit"}
+    columns = columns.intersection(*({plan.name for plan in release.plans} for release in history))
+    previous = history[-1].having("mark")
     if source.recipients == 0:
         releases.drop_unshared(source)
     release = protection.issue(source, replace(source.settings, key_columns=first.key_columns), columns)
+    advice.check_reissue(previous, release.having("mark"))
     shares.repoint_all(release)
     return {"rows_added": release.rows, "rows_removed": history[-1].rows, "rows_returned": 0, "rows_stale": 0}
 

@@ -20,7 +20,7 @@ from dpfp.server.sharing import layout
 from dpfp.server.sharing.sources import Source
 from dpfp.server.wire import to_json
 
-_FIELDS = "id, number, epsilon, key_columns, rows, hidden_rows, least_density"
+_FIELDS = "id, number, epsilon, key_columns, salt, rows, hidden_rows, least_density"
 
 
 @dataclass
@@ -30,6 +30,7 @@ class Release:
     number: int
     epsilon: float  # the largest of its columns'
     key_columns: list[str]
+    salt: bytes
     rows: int
     hidden_rows: int
     least_density: float
@@ -64,7 +65,7 @@ class Release:
 
     @property
     def keys(self) -> ReleaseKeys:
-        return ReleaseKeys(self.source.secret, self.number)
+        return ReleaseKeys(self.source.secret, self.number, self.salt)
 
     @elevated
     def densities(self) -> Densities:
@@ -105,13 +106,13 @@ def of(source: Source) -> list[Release]:
 
 
 def make_private(relation: str) -> None:
-    """Take back whatever default privileges have granted on a new relation."""
+    """Take back every grant, such as those that default privileges make on a new relation."""
     query = """
         SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS grantee
         FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND grantee <> relowner
     """
     for row in db.rows(query, relation):
-        db.run(f"REVOKE ALL ON {relation} FROM {row['grantee']}")
+        db.run(f"REVOKE ALL ON {relation} FROM {row['grantee']} CASCADE")
 
 
 def _create_tables(release: Release) -> None:
@@ -144,14 +145,15 @@ def _create_tables(release: Release) -> None:
 
 
 @elevated
-def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str]) -> Release:
+def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], salt: bytes) -> Release:
     """The source's next release, without rows or indexes."""
     source.release += 1
     epsilon = max(plan.marking.epsilon for plan in plans if plan.action == "mark")
-    query = "INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns) VALUES ($1, $2, $3, $4)"
-    release = Release(
-        source, **db.rows(f"{query} RETURNING {_FIELDS}", source.id, source.release, epsilon, key_columns)[0]
-    )
+    query = f"""
+        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt) VALUES ($1, $2, $3, $4, $5)
+        RETURNING {_FIELDS}
+    """
+    release = Release(source, **db.rows(query, source.id, source.release, epsilon, key_columns, salt)[0])
     release.plans = list(plans)
     for plan in plans:
         query = "INSERT INTO dpfp_private.columns VALUES ($1, $2, $3::text[], $4::jsonb, '{}')"

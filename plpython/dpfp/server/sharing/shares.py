@@ -37,7 +37,7 @@ def role_name(oid: int | None) -> str | None:
 
 @elevated
 def find(source: Source, recipient: str) -> db.Row | None:
-    query = "SELECT id, view_name FROM dpfp_private.shares WHERE source_id = $1 AND recipient = $2"
+    query = "SELECT id, view_name, revoked_at FROM dpfp_private.shares WHERE source_id = $1 AND recipient = $2"
     return db.row(query, source.id, recipient)
 
 
@@ -51,7 +51,7 @@ def get(source: Source, recipient: str) -> db.Row:
 def _add(release: Release, stem: str, recipient: str) -> db.Row:
     source, settings = release.source, release.source.settings
     source.recipients += 1
-    budget.account(source, release.plans)
+    budget.account(source)
     threshold = svt.THRESHOLD_FACTOR * release.least_density if settings.threshold is None else settings.threshold
     fingerprint, densities = svt.choose(
         source.scheme, source.secret, recipient, release.densities(), threshold, settings.epsilon2, settings.epsilon3
@@ -61,7 +61,7 @@ def _add(release: Release, stem: str, recipient: str) -> db.Row:
         INSERT INTO dpfp_private.shares (source_id, number, recipient, first_release, last_release, shared_by,
             threshold, trials, densities, fingerprint, view_name)
         VALUES ($1, $2, $3, $4, $4, $5::name, $6, $7, $8::float8[], $9::varbit, $10)
-        ON CONFLICT (view_name) DO NOTHING RETURNING id, view_name
+        ON CONFLICT (view_name) DO NOTHING RETURNING id, view_name, revoked_at
     """
     values = (source.id, source.recipients, recipient, release.number, session.caller())
     trials = (float(threshold), len(densities), padded, "x" + mirrored(fingerprint).hex())
@@ -73,12 +73,14 @@ def _announce(release: Release) -> None:
     marked, kept = release.having("mark"), release.having("keep")
     query = "SELECT avg((summary ->> 'expected_changed')::float8) FROM dpfp_private.columns WHERE release_id = $1"
     changed = db.value(f"{query} AND plan ->> 'action' = 'mark'", release.id)
+    least = min(plan.marking.epsilon for plan in marked)
+    epsilons = f"{least:g} to " * (least < release.epsilon) + f"{release.epsilon:g}"
     detail = f"Shared as they are: {quoted(plan.name for plan in [*release.key_plans, *kept])}."
     if ranged := [plan.name for plan in marked if plan.mechanism_name == "ordinal"]:
         detail += f" In {quoted(ranged)}, epsilon holds between nearby values only."
     notice(
         f"{release.source.name}: {counted(len(marked), 'column')} of {counted(release.rows, 'row')} protected at "
-        f"epsilon {release.epsilon:g}; about {changed:.1%} of their entries change in a copy",
+        f"epsilon {epsilons}; about {changed:.1%} of their entries change in a copy",
         detail,
         "dpfp.columns has each column's guarantee, and dpfp.budget the total.",
     )
@@ -93,8 +95,8 @@ def _open(source: Source, named: Relation, recipient: str, reader: str | None) -
         if source.recipients == 1:
             _announce(release)
     name = found["view_name"]
-    if not views.exists(name):
-        views.create(name, release, found["id"])
+    if found["revoked_at"] or not views.exists(name):
+        (views.repoint if views.exists(name) else views.create)(name, release, found["id"])
         query = "UPDATE dpfp_private.shares SET revoked_at = NULL, last_release = $2 WHERE id = $1"
         db.run(f"{query} AND (revoked_at IS NOT NULL OR last_release <> $2)", found["id"], release.number)
     if source.owner:
@@ -119,14 +121,15 @@ def share(oid: int, recipient: str, grant_to: int | None) -> str:
 def revoke(oid: int, recipient: str) -> None:
     found = get(sources.lock(sources.get(oid)), recipient)
     if views.exists(found["view_name"]):
-        views.drop(found["view_name"])
+        views.withdraw(found["view_name"])
     db.run("UPDATE dpfp_private.shares SET revoked_at = coalesce(revoked_at, now()) WHERE id = $1", found["id"])
 
 
 @elevated
 def repoint_all(release: Release) -> None:
     """Make every view of a source show its new release."""
-    for found in db.rows("SELECT id, view_name FROM dpfp_private.shares WHERE source_id = $1", release.source.id):
+    query = "SELECT id, view_name FROM dpfp_private.shares WHERE source_id = $1 AND revoked_at IS NULL"
+    for found in db.rows(query, release.source.id):
         if views.exists(found["view_name"]):
             views.repoint(found["view_name"], release, found["id"])
             db.run("UPDATE dpfp_private.shares SET last_release = $2 WHERE id = $1", found["id"], release.number)

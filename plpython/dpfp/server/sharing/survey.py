@@ -10,7 +10,8 @@ from dpfp.core.planning.profile import Profile
 from dpfp.core.planning.rules import Request
 from dpfp.core.planning.settings import Options, Settings
 from dpfp.server.messages import listed, literal, quoted
-from dpfp.server.rows.catalog import Relation, TypeOracle
+from dpfp.server.rows.catalog import Relation
+from dpfp.server.sharing.oracle import TypeOracle
 from dpfp.server.sharing.snapshots import Snapshot, take_snapshot
 
 MAX_COLUMNS = 400
@@ -76,8 +77,8 @@ def survey(relation: Relation, settings: Settings, only: Collection[str] | None 
     requests = {request.position: request for request in _requests(relation, settings, key_columns, only)}
     plans = {
         position: request.early_plan()
-        if only is None or request.column.name in only
-        else request.omitted("not in the first release")
+        if only is None or request.column.name in only or request.options.mechanism == "omit"
+        else request.omitted("not in the earlier releases")
         for position, request in requests.items()
     }
     profiles = {position: requests[position].new_profile() for position, plan in plans.items() if plan is None}

@@ -8,6 +8,7 @@ import plpy
 
 from dpfp.core.errors import Refusal
 from dpfp.server import db
+from dpfp.server.messages import notice
 from dpfp.server.sharing import layout
 from dpfp.server.sharing.releases import Release, make_private
 
@@ -56,7 +57,22 @@ def grant(name: str, role: str, may_pass_on: bool = False) -> None:
     db.run(f"GRANT SELECT ON {qualified(name)} TO {db.quote(role)}{' WITH GRANT OPTION' * may_pass_on}")
 
 
-def drop(name: str) -> None:
+def withdraw(name: str) -> None:
+    """Drop a view. Any role can prevent that by making an object that depends on it, so then it is emptied instead."""
+    try:
+        db.run(f"DROP VIEW {qualified(name)}")
+    except plpy.spiexceptions.DependentObjectsStillExist as error:
+        query = """
+            SELECT string_agg(format('NULL::%s%s AS %I', format_type(atttypid, atttypmod),
+                ' COLLATE ' || nullif(attcollation, 0)::regcollation, attname), ', ' ORDER BY attnum)
+            FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0
+        """
+        db.run(f"CREATE OR REPLACE VIEW {qualified(name)} AS SELECT {db.value(query, qualified(name))} WHERE false")
+        make_private(qualified(name))
+        notice(f"{qualified(name)} is now empty and closed to all, but cannot be dropped", error.spidata[1])
+
+
+def _drop(name: str) -> None:
     try:
         db.run(f"DROP VIEW {qualified(name)}")
     except plpy.spiexceptions.DependentObjectsStillExist as error:
@@ -76,7 +92,7 @@ def repoint(name: str, release: Release, share_id: int) -> None:
             """,
             qualified(name),
         )
-        drop(name)
+        _drop(name)
         create(name, release, share_id)
         for reader in readers:
             grant(name, reader["role"], reader["is_grantable"])

@@ -134,8 +134,7 @@ class _KeyJoin:
         parts = (self.release.rows + self.release.hidden_rows) * row_bytes // joining.PART_BYTES + 1
         leaked: Spool[Table] = Spool(session.temporary_file())
         released: Spool[Table] = Spool(session.temporary_file())
-        for keys, codes in self.leaked:
-            db.check_for_interrupts()
+        for keys, codes in db.interruptible(self.leaked):
             joining.split([self._hashes(keys, loose)[:, 0], *codes], parts, leaked)
         self.reader.scan(lambda rows: joining.split(self._released_table(rows, loose), parts, released))
         return joining.partwise_matches(leaked, released, parts)
