@@ -98,3 +98,9 @@ def test_a_file_of_guarded_formulas_traces_as_well_as_its_view(dpfp, module_db):
     ]
     assert traced == module_db.rows("SELECT recipient, bits_matched FROM dpfp_accuse(%s)", view)
     assert traced[0][0] == "sp_2"
+
+
+def test_a_name_that_promises_another_format_is_refused(dpfp, copies):
+    result = dpfp("export", "nursery", "sp_1", "-o", "copy.XLSX")
+    assert (result.status, list(Path().iterdir())) == (1, [])
+    assert "plain CSV, not .XLSX" in result.err

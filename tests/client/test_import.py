@@ -2,7 +2,9 @@ from pathlib import Path
 
 import pytest
 
+from dpfp.client import cli
 from tests.client.files import as_csv
+from tests.support import Database
 
 
 def test_import_makes_text_columns_and_keeps_every_value(dpfp, module_db):
@@ -42,3 +44,22 @@ def test_a_bad_table_name_is_refused(dpfp, table, cause):
     result = dpfp("import", "leak.csv", table)
     assert result.status == 1
     assert cause in result.err
+
+
+def test_a_file_that_reads_as_one_column_is_warned_of(dpfp):
+    Path("leak.csv").write_text('"id,age"\n"1,20"\n"2,30"\n')
+    assert "the file reads as a single column" in dpfp("import", "leak.csv", "narrow").err
+
+
+def test_characters_that_the_database_cannot_store_do_not_stop_a_trace(cluster, capsys):
+    with cluster.database("western", "TEMPLATE template0 ENCODING LATIN1 LOCALE 'C'") as connection:
+        db = Database(connection)
+        db.run("CREATE VIEW t AS SELECT n id, 'größe ' || mod(n, 4) size, n pay FROM generate_series(1, 500) n")
+        (view,) = db.share("t", options="key_columns => '{id}'")
+        rows = [["id", "size", "pay €"], *db.rows(f"SELECT id, size, pay FROM {view}")]
+        Path("Copy – final.csv").write_bytes(as_csv([*rows, [501, "日本", "1 €"]]).encode())
+        assert cli.run(["accuse", "-d", cluster.conninfo(db.name), "Copy – final.csv"]) == 0
+    out, err = capsys.readouterr()
+    assert "Accused: sp_1" in out
+    assert "cannot store, first in line 1" in err
+    assert 'Columns used: "size", "pay".' in err

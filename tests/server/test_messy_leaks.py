@@ -45,12 +45,14 @@ def respelled(**changes):
         respelled(amount="replace(amount::text, '.', ',')"),
         respelled(amount="translate(to_char(amount, 'FM9,990.00'), ',.', '.,') || ' €'"),
         respelled(amount="to_char(amount, 'FM$9,990.00')"),
+        respelled(amount="'EUR ' || amount", visits="visits || '%'"),
         respelled(born="to_char(born, 'DD.MM.YYYY')"),
         respelled(born="to_char(born, 'FMMM/FMDD/YY')"),
         respelled(born="to_char(born, 'Mon DD, YYYY')"),
         respelled(born="born - date '1899-12-30'"),
         'SELECT visits "Visits", born "BORN", 1 AS extra, smoker " smoker ", amount, city, id "ID" FROM copy',
         "SELECT visits a, born::text b, 1 AS c, smoker d, amount e, city f, id g, md5(id::text) h FROM copy",
+        "SELECT 1 id, id city, city amount, amount born, born smoker, smoker visits, visits x FROM copy",
         "TABLE copy UNION ALL TABLE copy",
         f"""{respelled(**{name: f"{name}::text" for name in COLUMNS})} UNION ALL VALUES
             ('total', 'x', '1e999', '99/99/99', '?', '²'), (NULL, NULL, NULL, NULL, NULL, NULL),
@@ -71,6 +73,18 @@ def test_the_notice_says_what_was_matched_and_skipped(shared):
         'NOTICE: matched 1,000 of 1,000 rows to release 1 of t by key "id" '
         'Columns used: "place" as "city", "amount". Columns skipped: "x". 3 cells could not be read.'
     ]
+
+
+def test_unreadable_cells_are_not_taken_for_too_few_rows(shared):
+    assert verdict(shared, "SELECT id, visits || ' times' AS visits FROM copy") == []
+    assert shared.said("nobody is accused: most of its cells cannot be read as values of t")
+
+
+def test_a_role_without_sources_is_told_so(shared):
+    with shared.connection.transaction(force_rollback=True):
+        shared.run("CREATE ROLE bystander; GRANT SELECT ON copy TO bystander; SET LOCAL ROLE bystander")
+        assert shared.rows("SELECT * FROM dpfp_accuse('copy')") == []
+    assert shared.said("nobody is accused: you own no protected table")
 
 
 def test_the_columns_option_overrides_names(shared):
@@ -132,6 +146,20 @@ def test_respelled_keys(db, key, spelling):
     (view,) = db.share("t")
     assert db.accused(f"SELECT {spelling} AS id, a FROM {view}") == ["sp_1"]
     assert db.said("matched 600 of 600 rows")
+
+
+def test_a_composite_key_with_every_column_renamed(db):
+    db.run(
+        """
+        CREATE TABLE t AS SELECT 'H' || mod(n, 7) AS site, date '2024-01-01' + n / 35 AS day, mod(n / 7, 5) AS seq,
+            mod(n, 2) AS sex, mod(n, 11) AS ward
+        FROM generate_series(1, 3000) n;
+        ALTER TABLE t ADD PRIMARY KEY (site, day, seq)
+        """
+    )
+    (view,) = db.share("t")
+    assert db.accused(f"SELECT ward a, seq b, to_char(day, 'DD.MM.YYYY') c, sex d, site e FROM {view}") == ["sp_1"]
+    assert db.said('matched 3,000 of 3,000 rows to release 1 of t by key "e", "c", "b"')
 
 
 def test_a_large_leak_is_joined_in_parts_with_the_same_result_as_by_lookup(db):

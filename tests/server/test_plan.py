@@ -95,6 +95,21 @@ def test_warnings_name_the_columns_concerned(db):
     ]
 
 
+@pytest.mark.parametrize("datatype", ["date", "timestamp", "timestamptz"])
+def test_placeholders_for_never_are_warned_of_and_no_year_passes_theirs(db, datatype):
+    db.run(
+        f"""
+        CREATE VIEW v AS SELECT n AS id, 20000 + n * 30 AS fine,
+            CASE WHEN n % 50 = 0 THEN 99999999 ELSE 20000 + n * 30 END AS income,
+            CASE n % 5 WHEN 0 THEN '9999-12-31' ELSE date '2020-01-01' + n * interval '25 h' END::{datatype} ends
+        FROM generate_series(1, 2000) n
+        """
+    )
+    (view,) = db.share("v", options="key_columns => '{id}'")
+    assert db.said('noise takes most of the information in: "income", "ends" ')
+    assert db.value(f"SELECT extract(year FROM max(ends)) FROM {view}") == 9999
+
+
 def test_german_credit_with_no_options(german_credit):
     german_credit.run("SELECT dpfp_share('credit', 'bank')")
     ordinal = german_credit.column("SELECT column_name FROM dpfp.columns WHERE mechanism = 'ordinal'")

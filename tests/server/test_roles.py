@@ -124,7 +124,7 @@ def test_others_cannot_use_an_owners_source(alice, rita, name):
 
 def test_a_recipient_learns_nothing_by_tracing_its_own_view(rita):
     assert rita.rows("SELECT * FROM dpfp_scores(%s)", VIEW) == []
-    assert "no table that you have shared" in rita.refusal("SELECT dpfp_extract(%s)", VIEW).message_primary
+    assert "you own no protected table" in rita.refusal("SELECT dpfp_extract(%s)", VIEW).message_primary
     assert denied(rita, "SELECT dpfp_accuse('dpfp_shares.t_other')")
 
 

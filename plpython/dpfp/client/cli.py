@@ -79,7 +79,7 @@ def _export(connection: Connection, options: Namespace, console: Console) -> Out
 
 
 def _import(connection: Connection, options: Namespace, console: Console) -> Outcome:
-    with _open_leak(options, console, skip_damaged=False) as leak:
+    with _open_leak(connection, options, console, skip_damaged=False) as leak:
         result = importing.import_leak(connection, leak, options.table, console)
     return Outcome(asdict(result), summaries.of_import(result))
 
@@ -90,7 +90,7 @@ def _accuse(connection: Connection, options: Namespace, console: Console) -> Out
         raise Failure("the report would replace the leaked file", hint="Give --report another name.")
     with (
         Output(page, force=options.force) if page else nullcontext() as output,
-        _open_leak(options, console, skip_damaged=True) as leak,
+        _open_leak(connection, options, console, skip_damaged=True) as leak,
     ):
         verdict = accusing.accuse(
             connection,
@@ -110,9 +110,17 @@ def _accuse(connection: Connection, options: Namespace, console: Console) -> Out
     )
 
 
-def _open_leak(options: Namespace, console: Console, *, skip_damaged: bool) -> AbstractContextManager[Leak]:
+def _open_leak(
+    connection: Connection, options: Namespace, console: Console, *, skip_damaged: bool
+) -> AbstractContextManager[Leak]:
     reading = Options(
-        options.encoding, options.delimiter, options.sheet, options.header_line, options.max_size, skip_damaged
+        options.encoding,
+        options.delimiter,
+        options.sheet,
+        options.header_line,
+        options.max_size,
+        skip_damaged,
+        database.codec(connection),
     )
     return open_leak(options.file, reading, console)
 

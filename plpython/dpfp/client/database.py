@@ -37,6 +37,14 @@ def connect(dbname: str | None, console: Console) -> Connection:
     return connection
 
 
+def codec(connection: Connection) -> str:
+    """Python's name for the database's encoding."""
+    with connection.transaction(force_rollback=True):
+        name = "replace(getdatabaseencoding(), 'SQL_ASCII', 'UTF8')"
+        connection.execute(f"SELECT set_config('client_encoding', {name}, true)")
+        return connection.info.encoding
+
+
 def value(connection: Connection, query: str | sql.Composed, *parameters: object) -> Any:
     """The first value of the first row, or None if there is no row."""
     row = connection.execute(query, parameters or None).fetchone()
@@ -64,6 +72,10 @@ def new_table_name(connection: Connection, name: str) -> sql.Identifier:
     if any(len(part.encode()) > NAME_BYTES for part in parts):
         raise Failure(f"the name {name} is longer than {NAME_BYTES} bytes", hint="Choose a shorter one.")
     return sql.Identifier(*parts)
+
+
+def storable(text: str, codec: str) -> str:
+    return text.encode(codec, "ignore").decode(codec)
 
 
 def clipped(name: str, suffix: str = "") -> str:

@@ -11,9 +11,11 @@ from psycopg import sql
 from dpfp.client import database, formulas
 from dpfp.client.console import Console, Step
 from dpfp.client.database import Connection
+from dpfp.client.errors import Failure
 from dpfp.client.outputs import Output
 
 _BATCH_ROWS = 2000
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv", ".parquet", ".gz", ".zip")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Export:
 
 
 def export(connection: Connection, source: str, recipient: str, path: Path, console: Console, *, force: bool) -> Export:
+    if path.suffix.lower() in _OTHER_FORMATS:
+        raise Failure(f"export writes plain CSV, not {path.suffix}", hint="Name a .csv file, and convert that.")
     with Output(path, force=force) as copy, Output(Path(f"{path}.json"), force=force) as sidecar:
         # This commits. No row may leave before the fingerprint that traces it is safely stored.
         with console.step("Sharing"):

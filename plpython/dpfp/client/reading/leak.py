@@ -8,6 +8,7 @@ from pathlib import PurePath
 from statistics import mode
 
 from dpfp.client.console import Console
+from dpfp.client.database import storable
 from dpfp.client.errors import Failure
 from dpfp.client.reading import decoding, header
 from dpfp.client.reading.content import MAX_SIZE, Content, open_content
@@ -29,6 +30,7 @@ class Options:
     header_line: int | None = None  # 0 for none
     max_size: int = MAX_SIZE
     skip_damaged: bool = False
+    database_codec: str = "utf-8"
 
 
 @dataclass
@@ -55,6 +57,8 @@ class Leak:
         self._options, self._console = options, console
         self._first_damage: Failure | None = None
         records: Iterator[Record] = map(_within_column_limit, self._open(content))
+        if options.database_codec != "utf-8":
+            records = _storable(records, options.database_codec, console)
         if options.header_line:
             records = dropwhile(lambda record: record.line < (options.header_line or 0), records)
         self._records = chain(self._read_header(list(islice(records, _SAMPLE_RECORDS))), records)
@@ -113,6 +117,11 @@ class Leak:
             self._console.notice(f'the table starts at line {sample[start].line}, below "{above}"', hint=hint)
         if chosen is None and not has_header:
             self._console.warning("found no header, so the columns are numbered", hint=hint)
+        if width == 1 and self.file.format == "csv":
+            self._console.warning(
+                "the file reads as a single column",
+                hint="Name its delimiter with --delimiter, or remove the quotes if each whole line is in them.",
+            )
         pairs = zip(self.file.columns, chain(titles, [""] * width), strict=False)
         if has_header and (renamed := [name for name, title in pairs if name not in title]):
             self._console.notice(f"columns whose names were missing or not usable are called {quoted(renamed)}")
@@ -123,6 +132,16 @@ class Leak:
             raise failure
         self.file.damaged_lines += last_line - first_line + 1
         self._first_damage = self._first_damage or failure
+
+
+def _storable(records: Iterator[Record], codec: str, console: Console) -> Iterator[Record]:
+    warned = False
+    for line, cells in records:
+        kept = [cell if cell.isascii() else storable(cell, codec) for cell in cells]
+        if kept != cells and not warned:
+            console.warning(f"removed characters that the database's encoding cannot store, first in line {line}")
+            warned = True
+        yield Record(line, kept)
 
 
 def _within_column_limit(record: Record) -> Record:

@@ -1,13 +1,21 @@
 """What marking does to a column's actual values, for the figures and warnings of a plan."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.method import bounds
-from dpfp.core.method.mechanisms import Codes, Mechanism, Ordinal
+from dpfp.core.method.mechanisms import Codes, Floats, Mechanism, Ordinal
 from dpfp.core.planning.domains import OUTSIDE
+
+_DEVIATIONS = 3  # median deviations: two standard deviations of a normal distribution
+
+
+def _median(values: NDArray[Any], counts: Floats) -> float:
+    order = np.argsort(values)
+    return float(values[order][np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)])
 
 
 class Census:
@@ -29,8 +37,13 @@ class Census:
 
     @property
     def drowned(self) -> bool:
-        """Whether most of the column's information is lost: most entries change, or noise outweighs its variance."""
+        """Whether most of the column's information is lost: most entries change, or noise outweighs its spread.
+
+        A few far values, such as 9999-12-31, inflate the variance as they do the noise, but not the median deviation.
+        """
         if not isinstance(self.mechanism, Ordinal) or not self.histogram.cells:
             return self.expected_changed > 0.5
-        variance = np.cov(self.histogram.codes, aweights=self.histogram.counts, bias=True)
-        return bool(0.5 / math.sinh(self.mechanism.rate / 2) ** 2 > variance)
+        codes, counts = self.histogram.codes, self.histogram.counts
+        deviation = max(_median(np.abs(codes - _median(codes, counts)), counts), 1)
+        spread = min(float(np.cov(codes, aweights=counts, bias=True)), (_DEVIATIONS * deviation) ** 2)
+        return 0.5 / math.sinh(self.mechanism.rate / 2) ** 2 > spread

@@ -50,6 +50,14 @@ def _round_sizes(datatype: DataType, near: Fraction) -> Iterator[Fraction]:
     yield from (Fraction(DAY * 10**power) for power in count())
 
 
+def _limits(datatype: DataType, least: Fraction, greatest: Fraction) -> tuple[Fraction, Fraction] | None:
+    """The type's. Dates stay within the years 1 to 9999 if the data do, since most programs can read no others."""
+    if datatype.limits is None or datatype.kind not in ("date", "timestamp", "timestamptz"):
+        return datatype.limits
+    first, last = datatype.number("0001-01-01"), datatype.number("9999-12-31 23:59:59.999999")
+    return first if first <= least else datatype.limits[0], last if greatest <= last else datatype.limits[1]
+
+
 def _rounded_outward(datatype: DataType, least: Fraction, greatest: Fraction) -> tuple[Fraction, Fraction]:
     """Bounds at multiples of the largest round size within a quarter of the range, to hide the extreme values."""
     quarter = (greatest - least) / 4
@@ -60,7 +68,7 @@ def _rounded_outward(datatype: DataType, least: Fraction, greatest: Fraction) ->
     while (larger := next(sizes)) <= quarter:
         size = larger
     lower, upper = least // size * size, math.ceil(greatest / size) * size
-    limits = datatype.limits or (lower, upper)
+    limits = _limits(datatype, least, greatest) or (lower, upper)
     return max(lower, limits[0]), min(upper, limits[1])
 
 
@@ -145,7 +153,7 @@ def lay_grid(server: Server, column: Column, options: Options, profile: Profile,
     phase = Fraction(0) if step or not finest else (profile.least if profile.least is not None else least) % finest
     step = step or _fitting_step(datatype, finest, lower, upper, most)
 
-    floor, ceiling = datatype.limits or (lower - step, upper + step)
+    floor, ceiling = _limits(datatype, least, greatest) or (lower - step, upper + step)
     origin = lower
     if declared_lower is None:
         inner = least + (phase - least) % step

@@ -25,7 +25,7 @@ def check_epsilon(name: str, value: object) -> float:
     ):
         raise Refusal(
             f"{name} must be a number from {MIN_EPSILON:g} to {MAX_EPSILON:g}",
-            detail=f"It is {'NULL' if value is None else value}.",
+            detail=f"It is {'NULL' if value is None else 'a string' if isinstance(value, str) else value}.",
             hint="A smaller value means more privacy and more noise. The default epsilon is 2.",
         )
     return float(value)

@@ -12,7 +12,7 @@ from dpfp.core.planning.datatypes import DAY, NUMBER_KINDS, DataType, parse_deci
 _LONGEST_VALUE = 400
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
-_NUMBER_NOISE = re.compile(r"[\s'’_$€£¥]")
+_NUMBER_NOISE = re.compile(r"[\s'’_$€£¥%]|usd|eur|gbp|chf")
 _NUMBERS = {
     comma: re.compile(rf"[+-]?(\d{{1,3}}({group}\d{{2,3}})*{group}\d{{3}}|\d*)({point}\d*)?(e[+-]?\d{{1,3}})?")
     for comma, group, point in ((False, ",", r"\."), (True, r"\.", ","))

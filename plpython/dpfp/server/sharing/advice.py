@@ -95,13 +95,11 @@ def advise(
     marked = [plan for plan in survey.plans if plan.action == "mark"]
     if omitted := [plan for plan in survey.plans if plan.reason]:
         keep = literal(json.dumps({omitted[0].name: "keep"}, ensure_ascii=False))
-        hint = (
-            f"To share one unprotected, call dpfp_protect({literal(name)}, columns => {keep}) before the first share."
-        )
+        call = f"dpfp_protect({literal(name)}, columns => {keep})"
         notice(
             f"omitting {counted(len(omitted), 'column')} of {name}",
             listed(f'"{plan.name}" is {plan.reason}' for plan in omitted) + ".",
-            None if shared else hint,
+            None if shared else f"To share one unprotected, call {call} before the first share.",
         )
     if settings.scheme == "paper":
         warning(

@@ -12,7 +12,7 @@ from dpfp.core.marking.ordering import KeyOrder
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.server import db, session
 from dpfp.server.gates import elevated
-from dpfp.server.messages import Progress
+from dpfp.server.messages import Progress, quoted
 from dpfp.server.rows.copying import Copier, Values
 from dpfp.server.sharing import layout
 from dpfp.server.sharing.releases import Release
@@ -91,7 +91,8 @@ def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]])
         casts = ", ".join(f"{name}::{sql}" for name, sql in types.items())
         db.run(f"INSERT INTO {inlet} SELECT {casts} FROM {outlet} ORDER BY {release.key_list}")
     except plpy.spiexceptions.CheckViolation as error:
-        hint = 'Give the column of that type a list of "values", or a "min", "max" and "step", that the type allows.'
+        names = quoted(plan.name for plan in release.having("mark") if str(error.spidata[8]) in plan.type.sql)
+        hint = f'Give {names or "the column"} "values", or a "min", "max" and "step", that its type allows.'
         raise Refusal(f"a marked value is not allowed: {error}", hint=hint, sqlstate=INVALID_DATA) from None
     except plpy.spiexceptions.ProgramLimitExceeded as error:
         hint = "Omit some columns. Enums, domains and citext take the most room."

@@ -40,6 +40,9 @@ def _examine(leak: Leak, candidates: Sequence[Release]) -> list[Examination]:
     keyed = [recognition.with_key(leak, each) for each in named]
     done = [examination.by_key(leak, each) for each in keyed if each.keys and each.cells]
     if not any(each.explains_leak for each in done):
+        renamed = (recognition.despite_names(leak, each) for each in keyed)
+        done += [examination.by_key(leak, each) for each in renamed if each and each.keys and each.cells]
+    if not any(each.explains_leak for each in done):
         keyless = [recognition.without_key(leak, each) for each in named]
         widest = max((len(each.cells) for each in keyless), default=0)
         done += [examination.by_content(leak, each) for each in keyless if len(each.cells) >= max(2, widest / 2)]

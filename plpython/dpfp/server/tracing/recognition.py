@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice, product
+from operator import itemgetter
 
 import numpy as np
 
 from dpfp.core.arrays import joining
 from dpfp.core.arrays.texts import Categories
-from dpfp.core.marking.marker import key_parts
+from dpfp.core.marking.marker import KeyValues, key_parts
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.domains import MISSING
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.tracing import pairing
 from dpfp.core.tracing.agreement import Agreement, resemblance
 from dpfp.core.tracing.pairing import Pair
-from dpfp.core.tracing.readers import CellReader
+from dpfp.core.tracing.readers import CellReader, key_strings
 from dpfp.server import db
 from dpfp.server.sharing import layout
 from dpfp.server.sharing.releases import Release
@@ -25,6 +27,9 @@ _SIGNIFICANT = 3.0  # standard deviations
 _READABLE = 0.7  # the least share of a column's cells that must lie in a domain
 _RESEMBLING = 0.3
 _GLANCE_ROWS = 16
+_KEY_GLANCE_ROWS = 200
+_NAMES_FOR_KEY_PART = 4
+_KEY_GUESSES = 64  # for a key of which several columns were renamed
 _PAIRINGS_BUDGET = 400_000  # cells parsed in all, which bounds the time for wide tables
 
 
@@ -68,25 +73,44 @@ def _sample_matches(leak: Leak, reader: Reader, keys: Sequence[Pair]) -> tuple[n
     return (numbers, cells) if len(numbers) else None
 
 
+def _likeliest_names(leak: Leak, plan: ColumnPlan, names: Sequence[str], released: KeyValues) -> list[str]:
+    """The few columns that most look like one part of a key, of which `released` is a sample."""
+    known, rows = set(key_strings(released)), np.arange(min(leak.sample_rows, _KEY_GLANCE_ROWS))
+
+    def likeness(name: str) -> tuple[int, int]:
+        db.check_for_interrupts()
+        values, readable = leak.key_reader(Pair(plan, name, "content")).read(leak.sample[name][rows])
+        return len(known.intersection(key_strings(values[readable]))), int(readable.sum())
+
+    return sorted(names, key=likeness, reverse=True)[:_NAMES_FOR_KEY_PART]
+
+
 def _find_key(leak: Leak, named: Recognition) -> list[Pair]:
-    """A renamed key is the column in which the most different values are keys of the release."""
-    missing = pairing.unpaired(named.release.key_plans, named.pairs)
-    if len(missing) != 1:
+    """A renamed key is in the columns whose values make the most different keys of the release."""
+    release, reader = named.release, Reader(named.release, [])
+    missing, names = pairing.unpaired(release.key_plans, named.pairs), _spare_names(leak, named.pairs)
+    if not missing:
         return []
-    reader = Reader(named.release, [])
+    choices = [names]
+    if len(release.key_columns) == 1:
+        choices = [[name for name in names if 2 * len(leak.categories[name].labels) >= leak.sample_rows]]
+    elif len(missing) > 1:
+        parts = dict(zip(release.key_columns, sample.keys, strict=True)) if (sample := reader.sample()) else {}
+        choices = [_likeliest_names(leak, plan, names, parts[plan.name]) if parts else [] for plan in missing]
 
-    def affinity(plan: ColumnPlan, name: str) -> float:
-        values = leak.categories[name]
-        if len(named.release.key_columns) == 1 and 2 * len(values.labels) < leak.sample_rows:
-            return 0.0
-        found = _sample_matches(
-            leak, reader, Recognition(named.release, [*named.pairs, Pair(plan, name, "content")]).keys
-        )
+    def affinity(pairs: list[Pair]) -> int:
+        found = _sample_matches(leak, reader, Recognition(release, named.pairs + pairs).keys)
         if found is None or 2 * len(found[0]) < leak.sample_rows:
-            return 0.0
-        return len(found[0]) + len(np.unique(values.indexes[found[0]]))
+            return 0
+        return len(found[0]) + sum(len(np.unique(leak.categories[pair.leak].indexes[found[0]])) for pair in pairs)
 
-    return pairing.by_content(missing, _spare_names(leak, named.pairs), affinity)
+    tried = [
+        [Pair(plan, name, "content") for plan, name in zip(missing, chosen, strict=True)]
+        for chosen in islice(product(*choices), max(len(names), _KEY_GUESSES))
+        if len(set(chosen)) == len(chosen)
+    ]
+    best, pairs = max(zip(map(affinity, tried), tried, strict=True), key=itemgetter(0), default=(0, []))
+    return pairs if best else []
 
 
 def _readable_codes(leak: Leak, plan: ColumnPlan, name: str, rows: np.ndarray) -> Codes | None:
@@ -136,6 +160,15 @@ def with_key(leak: Leak, named: Recognition) -> Recognition:
 
         keyed.pairs += _find_cells(leak, plans, names, rows, affinity)
     return keyed
+
+
+def despite_names(leak: Leak, keyed: Recognition) -> Recognition | None:
+    """The pairing by contents alone, if it has pairs that `keyed` lacks: a header may be shifted or shuffled."""
+    if not any(pair.by == "name" for pair in keyed.pairs):
+        return None
+    found = with_key(leak, Recognition(keyed.release, [pair for pair in keyed.pairs if pair.by == "option"]))
+    earlier = {(pair.plan.name, pair.leak) for pair in keyed.pairs}
+    return found if any((pair.plan.name, pair.leak) not in earlier for pair in found.pairs) else None
 
 
 def without_key(leak: Leak, named: Recognition) -> Recognition:

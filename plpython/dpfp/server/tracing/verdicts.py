@@ -12,6 +12,7 @@ from dpfp.core.method.schemes import mirrored
 from dpfp.server import db
 from dpfp.server.gates import elevated
 from dpfp.server.messages import counted, listed, notice, quoted
+from dpfp.server.sharing import sources
 from dpfp.server.tracing.examination import Examination
 from dpfp.server.tracing.leaks import Leak
 
@@ -97,6 +98,8 @@ def why_nobody(leak: Leak, closest: Examination | None, false_accusation: float)
     """The reason for an empty result, and a hint."""
     if leak.sample_rows == 0:
         return f"{leak.relation.label} has no rows", "Load the leaked rows first."
+    if closest is None and not sources.owned():
+        return "you own no protected table", "Ask as the owner of the table that was shared."
     if closest is None or not closest.cells:
         reason = "its columns match no table that you have shared, so it may be the wrong table"
         return (
@@ -104,15 +107,20 @@ def why_nobody(leak: Leak, closest: Examination | None, false_accusation: float)
             """If columns were renamed, pair them: columns => '{"name in the leak": "name in the source"}'.""",
         )
     source, agreement = closest.release.source, closest.agreement
+    if 2 * closest.unreadable.sum() > closest.leak_rows * len(closest.cells):
+        reason = f"most of its cells cannot be read as values of {source.name}"
+        return reason, "Unless it is the wrong table, examine a view of it that spells the values as the source does."
+    zoned = any(plan.type.kind == "timestamptz" for plan in closest.release.key_plans)
+    utc = " A time without an offset is read as UTC." * zoned
     if closest.rows_matched == 0:
         reason = f"none of its rows could be matched to {source.name}, so it may be the wrong table"
-        return reason, "If it has the key under another name, pair that in columns."
+        return reason, f"If it has the key under another name, pair that in columns.{utc}"
     if closest.like_source >= 0.95 * agreement.cells and closest.like_source > agreement.hits:
         reason = f"its values match {source.name} itself rather than any copy"
         return reason, "Look at who can read the table, its backups or its exports."
     if agreement.significance < 3 and agreement.cells >= 500:
         reason = f"its values fit the rows of {source.name} no better than chance, so it may be the wrong table"
-        return reason, "Check that it derives from a view of this source."
+        return reason, f"Check that it derives from a view of this source.{utc}"
     votes_of_row = np.array([closest.voted.sum() / closest.rows_matched, 0])
     needed = Inquiry(source.scheme, max(source.recipients, 1), false_accusation).rows_needed(votes_of_row)
     if closest.rows_matched < needed:
