@@ -1,6 +1,6 @@
 \echo Use "CREATE EXTENSION dpfp CASCADE" to load this file. \quit
 
--- Until the script ends. Whoever may create objects in the extension's schema could otherwise supply an operator.
+-- Until the script ends, whatever PostgreSQL would put on the path.
 SET LOCAL search_path = pg_catalog, pg_temp;
 
 -- The stored format. Once a version is released, these tables change only through an upgrade script.

@@ -27,7 +27,13 @@ def test_an_unused_extension_drops_cleanly_and_can_come_back(db):
     db.run("DROP EXTENSION dpfp")
     assert db.rows("SELECT FROM pg_namespace WHERE nspname LIKE 'dpfp%'") == []
     assert db.rows("SELECT FROM pg_proc WHERE proname LIKE 'dpfp%'") == []
-    db.run("CREATE SCHEMA tools; CREATE EXTENSION dpfp SCHEMA tools")
+    db.run("CREATE EXTENSION dpfp")
     assert db.value("SHOW search_path") == '"$user", public'
     create_patients(db)
-    assert db.value("SELECT tools.dpfp_share('patients', 'a')::text") == "dpfp_shares.patients_a"
+    assert db.value("SELECT dpfp_share('patients', 'a')::text") == "dpfp_shares.patients_a"
+
+
+def test_resetting_the_public_schema_spares_the_evidence(db):
+    create_patients(db)
+    db.run("SELECT dpfp_share('patients', 'a'); DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+    assert db.accused("TABLE dpfp_shares.patients_a") == ["a"]

@@ -52,14 +52,13 @@ def value(connection: Connection, query: str | sql.Composed, *parameters: object
 
 
 def function(connection: Connection, name: str) -> sql.Identifier:
-    """One of the extension's functions, whether or not its schema is on the search path."""
-    query = "SELECT nspname FROM pg_extension JOIN pg_namespace AS n ON n.oid = extnamespace WHERE extname = 'dpfp'"
-    if (schema := value(connection, query)) is None:
+    """One of the extension's functions."""
+    if not value(connection, "SELECT true FROM pg_extension WHERE extname = 'dpfp'"):
         raise Failure(
             f'dpfp is not installed in database "{connection.info.dbname}"',
             hint="Choose the database with --dbname, or have a superuser run CREATE EXTENSION dpfp CASCADE in it.",
         )
-    return sql.Identifier(schema, name)
+    return sql.Identifier("pg_catalog", name)
 
 
 def relation_oid(connection: Connection, name: str) -> int:
