@@ -83,7 +83,7 @@ def accuse(
     query = sql.SQL(_SCORES).format(database.function(connection, "dpfp_scores"))
     source_oid = None if source is None else database.relation_oid(connection, source)
     # The audit trail keeps the table's name, which so ties the inquiry to the file.
-    name = database.storable(leak.file.name, database.codec(connection))
+    name = database.storable(leak.file.name, leak.options.database_codec)
     table = sql.Identifier("pg_temp", database.clipped(name, f" sha256:{leak.file.sha256[:16]}"))
     with connection.transaction():
         file = importing.load(connection, leak, table, console)

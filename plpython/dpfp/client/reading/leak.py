@@ -54,7 +54,7 @@ class File:
 class Leak:
     def __init__(self, name: str, content: Content, options: Options, console: Console) -> None:
         self.file = File(name, content.size, content.sha256, content.gzipped)
-        self._options, self._console = options, console
+        self.options, self._console = options, console
         self._first_damage: Failure | None = None
         records: Iterator[Record] = map(_within_column_limit, self._open(content))
         if options.database_codec != "utf-8":
@@ -85,7 +85,7 @@ class Leak:
             raise Failure("the file has a header but no rows", hint="If its only line is data, use --header-line 0.")
 
     def _open(self, content: Content) -> Iterator[Record]:
-        file, options = self.file, self._options
+        file, options = self.file, self.options
         if content.is_zip:
             workbook = Workbook(content.data, options.sheet, options.max_size, self._console)
             file.format, file.sheet = "xlsx", workbook.sheet
@@ -99,7 +99,7 @@ class Leak:
 
     def _read_header(self, sample: list[Record]) -> list[Record]:
         """Name the columns, and return the records of the sample that are data."""
-        chosen = self._options.header_line
+        chosen = self.options.header_line
         if chosen and (not sample or sample[0].line != chosen):
             raise Failure(f"there is no header in line {chosen}", hint="Count from 1, blank lines included.")
         if not sample:
@@ -128,7 +128,7 @@ class Leak:
         return body
 
     def _damaged(self, first_line: int, last_line: int, failure: Failure) -> None:
-        if not self._options.skip_damaged:
+        if not self.options.skip_damaged:
             raise failure
         self.file.damaged_lines += last_line - first_line + 1
         self._first_damage = self._first_damage or failure

@@ -32,8 +32,7 @@ class Changes:
 
 def _count(snapshot: Snapshot, marked: Sequence[ColumnPlan]) -> dict[int, Histogram]:
     histograms = {plan.position: Histogram(plan.marking.mechanism) for plan in marked}
-    for batch in snapshot.batches:
-        db.check_for_interrupts()
+    for batch in db.interruptible(snapshot.batches):
         for plan in marked:
             histograms[plan.position].add(plan.marking.domain.encode(batch.vectors[plan.position])[0])
     return histograms
@@ -43,8 +42,7 @@ def _correlate(
     snapshot: Snapshot, marked: Sequence[ColumnPlan], kept: Sequence[ColumnPlan]
 ) -> tuple[Pairs, list[Odds]]:
     known = {plan.position: KeptValues() for plan in kept}
-    for batch in snapshot.batches if kept else ():
-        db.check_for_interrupts()
+    for batch in db.interruptible(snapshot.batches) if kept else ():
         for position, values in known.items():
             values.add(batch.kept[position])
     if unused := [plan.name for plan in kept if not known[plan.position].usable]:
@@ -53,8 +51,7 @@ def _correlate(
     known = {position: values for position, values in known.items() if values.usable}
 
     def classified() -> Iterator[list[Classes]]:
-        for batch in snapshot.batches:
-            db.check_for_interrupts()
+        for batch in db.interruptible(snapshot.batches):
             domains = ((plan.marking.domain, batch.vectors[plan.position]) for plan in marked)
             yield [
                 *(correlations.classes(domain.encode(vector)[0], domain.size) for domain, vector in domains),

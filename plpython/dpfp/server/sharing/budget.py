@@ -10,6 +10,7 @@ from dpfp.server.dispatch import operation
 from dpfp.server.gates import elevated
 from dpfp.server.messages import counted, literal
 from dpfp.server.sharing import releases, sources
+from dpfp.server.sharing.releases import Release
 from dpfp.server.sharing.sources import Source
 from dpfp.server.wire import to_json
 
@@ -43,9 +44,9 @@ def _enforce(source: Source, epsilons: Sequence[float]) -> None:
 
 
 @elevated
-def account(source: Source) -> None:
-    """Store a locked source's new counts and limits, or refuse them. The figures for one copy hold for any release."""
-    accountant, history = source.settings.accountant, releases.of(source)
+def account(source: Source, history: Sequence[Release]) -> None:
+    """Store a locked source's new counts and limits, or refuse them. `history` is all of its releases."""
+    accountant = source.settings.accountant
     epsilons, marked = [release.epsilon for release in history], [release.having("mark") for release in history]
     _enforce(source, epsilons)
     figures = {
@@ -77,7 +78,7 @@ def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) 
     source.max_recipients = source.max_recipients if max_recipients is None else max_recipients
     source.max_epsilon = source.max_epsilon if max_epsilon is None else max_epsilon
     check_limits(source.max_recipients, source.max_epsilon)
-    account(source)
+    account(source, releases.of(source))
     db.run(
         """
         INSERT INTO dpfp_private.budget_changes (source_id, max_recipients, max_epsilon, changed_by)

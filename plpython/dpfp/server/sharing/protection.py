@@ -65,7 +65,7 @@ def issue(source: Source, settings: Settings, only: Collection[str] | None = Non
     def mark() -> Release:
         found = survey(relation, settings, only)
         release = releases.create(source, found.plans, found.key_columns, b"" if only is None else _salt(source, found))
-        budget.account(source)
+        budget.account(source, releases.of(source))
         marker, release.rows = release.marker(), found.snapshot.rows
         loading.load(release, map(marker.mark, found.snapshot.batches), release.rows, found.snapshot.order)
         advice.check_domains(release.plans, marker.censuses, settings)

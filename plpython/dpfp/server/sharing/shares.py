@@ -48,10 +48,11 @@ def get(source: Source, recipient: str) -> db.Row:
     return found
 
 
-def _add(release: Release, stem: str, recipient: str) -> db.Row:
+def _add(history: list[Release], stem: str, recipient: str) -> db.Row:
+    release = history[-1]
     source, settings = release.source, release.source.settings
     source.recipients += 1
-    budget.account(source)
+    budget.account(source, history)
     threshold = svt.THRESHOLD_FACTOR * release.least_density if settings.threshold is None else settings.threshold
     fingerprint, densities = svt.choose(
         source.scheme, source.secret, recipient, release.densities(), threshold, settings.epsilon2, settings.epsilon3
@@ -88,15 +89,17 @@ def _announce(release: Release) -> None:
 
 @elevated
 def _open(source: Source, named: Relation, recipient: str, reader: str | None) -> str:
-    release = releases.of(source)[-1]
+    history = releases.of(source)
+    release = history[-1]
     if (found := find(source, recipient)) is None:
         stem = named.name if source.relation == named.oid else source.name.removesuffix(" (dropped)")
-        found = _add(release, stem, recipient)
+        found = _add(history, stem, recipient)
         if source.recipients == 1:
             _announce(release)
     name = found["view_name"]
-    if found["revoked_at"] or not views.exists(name):
-        (views.repoint if views.exists(name) else views.create)(name, release, found["id"])
+    exists = views.exists(name)
+    if found["revoked_at"] or not exists:
+        (views.repoint if exists else views.create)(name, release, found["id"])
         query = "UPDATE dpfp_private.shares SET revoked_at = NULL, last_release = $2 WHERE id = $1"
         db.run(f"{query} AND (revoked_at IS NOT NULL OR last_release <> $2)", found["id"], release.number)
     if source.owner:

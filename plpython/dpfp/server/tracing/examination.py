@@ -144,8 +144,8 @@ class _KeyJoin:
         examination = Examination(counted.recognition, "key", counted.leak_rows)
         examination.unreadable = counted.unreadable
         small = self.rows * (len(self.reader.plans) + 1) <= _LOOKUP_CELLS and self.reader.can_look_up and not loose
-        for (_, *narrow), (_, seeds, *cells) in self._looked_up() if small else self._scanned(loose):
-            db.check_for_interrupts()
+        matches = self._looked_up() if small else self._scanned(loose)
+        for (_, *narrow), (_, seeds, *cells) in db.interruptible(matches):
             codes = [column.astype(np.int32) for column in narrow]
             examination.vote(codes, cells)
             if (wanted := min(_DIAGNOSED_ROWS - examination.rows_matched, len(seeds))) > 0:

@@ -85,18 +85,24 @@ def _likeliest_names(leak: Leak, plan: ColumnPlan, names: Sequence[str], release
     return sorted(names, key=likeness, reverse=True)[:_NAMES_FOR_KEY_PART]
 
 
+def _key_choices(leak: Leak, reader: Reader, missing: Sequence[ColumnPlan], names: list[str]) -> list[list[str]]:
+    """For each missing part of the key, the columns that are worth a look-up."""
+    key_columns = reader.release.key_columns
+    if len(key_columns) == 1:
+        return [[name for name in names if 2 * len(leak.categories[name].labels) >= leak.sample_rows]]
+    if len(missing) == 1:
+        return [names]
+    if (sample := reader.sample()) is None:
+        return [[] for _ in missing]
+    return [_likeliest_names(leak, plan, names, sample.keys[key_columns.index(plan.name)]) for plan in missing]
+
+
 def _find_key(leak: Leak, named: Recognition) -> list[Pair]:
     """A renamed key is in the columns whose values make the most different keys of the release."""
-    release, reader = named.release, Reader(named.release, [])
-    missing, names = pairing.unpaired(release.key_plans, named.pairs), _spare_names(leak, named.pairs)
-    if not missing:
+    release = named.release
+    if not (missing := pairing.unpaired(release.key_plans, named.pairs)):
         return []
-    choices = [names]
-    if len(release.key_columns) == 1:
-        choices = [[name for name in names if 2 * len(leak.categories[name].labels) >= leak.sample_rows]]
-    elif len(missing) > 1:
-        parts = dict(zip(release.key_columns, sample.keys, strict=True)) if (sample := reader.sample()) else {}
-        choices = [_likeliest_names(leak, plan, names, parts[plan.name]) if parts else [] for plan in missing]
+    reader, names = Reader(release, []), _spare_names(leak, named.pairs)
 
     def affinity(pairs: list[Pair]) -> int:
         found = _sample_matches(leak, reader, Recognition(release, named.pairs + pairs).keys)
@@ -106,7 +112,7 @@ def _find_key(leak: Leak, named: Recognition) -> list[Pair]:
 
     tried = [
         [Pair(plan, name, "content") for plan, name in zip(missing, chosen, strict=True)]
-        for chosen in islice(product(*choices), max(len(names), _KEY_GUESSES))
+        for chosen in islice(product(*_key_choices(leak, reader, missing, names)), max(len(names), _KEY_GUESSES))
         if len(set(chosen)) == len(chosen)
     ]
     best, pairs = max(zip(map(affinity, tried), tried, strict=True), key=itemgetter(0), default=(0, []))
