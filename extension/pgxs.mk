@@ -3,7 +3,7 @@
 VERSION_SQL := $(BUILD)/dpfp--$(DPFP_VERSION).sql
 
 # The order matters at both ends only: tables come before what reads them, and privileges come last.
-SQL_FIRST := sql/tables.sql sql/call.sql sql/views.sql
+SQL_FIRST := sql/tables/0.1.0.sql $(sort $(wildcard sql/tables/0.2.0/*.sql)) sql/call.sql sql/views.sql
 SQL_LAST := sql/privileges.sql
 SQL := $(SQL_FIRST) $(filter-out $(SQL_FIRST) $(SQL_LAST),$(sort $(wildcard sql/*.sql))) $(SQL_LAST)
 PYTHON_FILES := dpfp/__init__.py $(shell cd plpython && find dpfp/core dpfp/server -name '*.py')

@@ -36,13 +36,13 @@ END
 $$;
 COMMENT ON FUNCTION dpfp.call IS 'Internal: runs an operation of the Python package';
 
--- Gates. The package leaves a task in the backend's memory and calls one of these to run it under other rights or in
--- one snapshot. No SQL can leave a task, so calling a gate directly does nothing.
+-- The package leaves a task in the backend's memory and calls one of these to run it under other rights or in
+-- one snapshot. No SQL can leave a task, so calling one directly does nothing.
 CREATE FUNCTION dpfp.as_extension() RETURNS boolean
 LANGUAGE plpython3u VOLATILE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 AS $$
 import sys
-return "dpfp.server.gates" in sys.modules and sys.modules["dpfp.server.gates"].resume()
+return "dpfp.server.postgres.tasks" in sys.modules and sys.modules["dpfp.server.postgres.tasks"].resume()
 $$;
 COMMENT ON FUNCTION dpfp.as_extension IS 'Internal: runs the waiting task as the owner of the extension';
 
@@ -50,7 +50,7 @@ CREATE FUNCTION dpfp.as_current_user() RETURNS boolean
 LANGUAGE plpython3u VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
 import sys
-return "dpfp.server.gates" in sys.modules and sys.modules["dpfp.server.gates"].resume()
+return "dpfp.server.postgres.tasks" in sys.modules and sys.modules["dpfp.server.postgres.tasks"].resume()
 $$;
 COMMENT ON FUNCTION dpfp.as_current_user IS 'Internal: runs the waiting task as the current user';
 
@@ -58,7 +58,7 @@ CREATE FUNCTION dpfp.in_one_snapshot() RETURNS boolean
 LANGUAGE plpython3u STABLE SET search_path = pg_catalog, pg_temp
 AS $$
 import sys
-return "dpfp.server.gates" in sys.modules and sys.modules["dpfp.server.gates"].resume()
+return "dpfp.server.postgres.tasks" in sys.modules and sys.modules["dpfp.server.postgres.tasks"].resume()
 $$;
 COMMENT ON FUNCTION dpfp.in_one_snapshot IS 'Internal: runs the waiting task, whose queries all see one snapshot';
 
@@ -74,7 +74,7 @@ AS 'byteasend';
 COMMENT ON FUNCTION dpfp.array_bytes IS 'Internal: an array as PostgreSQL stores it';
 
 -- The settings that decide how values are written and how statements are read are the same for every caller. The
--- gates set them again, because a user's view may have changed them since.
+-- functions that run a task set them again, because a user's view may have changed them since.
 DO $$
 DECLARE
     routine text;

@@ -10,7 +10,7 @@ CREATE FUNCTION @extschema@.dpfp_plan(
 )
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT * FROM jsonb_to_recordset(dpfp.call('sharing.protection.plan', ROW(
+    SELECT * FROM jsonb_to_recordset(dpfp.call('sharing.plan.plan', ROW(
         source::oid, max_recipients, max_epsilon, secret,
         ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
             key_columns)
@@ -30,7 +30,7 @@ CREATE FUNCTION @extschema@.dpfp_protect(
 ) RETURNS void
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT dpfp.call('sharing.protection.protect', ROW(
+    SELECT dpfp.call('sharing.protect.protect', ROW(
         source::oid, max_recipients, max_epsilon, secret,
         ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
             key_columns)

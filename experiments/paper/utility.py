@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.decomposition import PCA
 from sklearn.svm import SVC
 
+from dpfp.core.method.mechanisms import Floats
 from experiments.paper import published, tables
 from experiments.paper.baselines import two_stage, two_stage_last_bit
 from experiments.paper.lab import PAIRED, PAPER, PAPER_FULL, Source, generator
@@ -73,7 +74,7 @@ def svm_accuracy(table: Table, labels: np.ndarray, copy: Codes) -> float:
     return 100 * SVC().fit(copy[training], labels[training]).score(table.codes[testing], labels[testing])
 
 
-def _measured(copies: Copies, loss: Callable[[Codes], float | np.ndarray], runs: int = RUNS) -> Results:
+def _measured(copies: Copies, loss: Callable[[Codes], float | Floats], runs: int = RUNS) -> Results:
     return {
         method: {epsilon: float(np.mean([loss(copy) for copy in made[:runs]])) for epsilon, made in by_epsilon.items()}
         for method, by_epsilon in copies.items()

@@ -69,7 +69,8 @@ def test_a_failure_outside_postgresql_does_not_hold_up_the_queue(db):
     create_patients(db)
     create_patients(db, "unmarked")
     db.run("SELECT dpfp_protect('patients'), dpfp_enqueue('unmarked', '{a}'), dpfp_enqueue('patients', '{a}')")
-    db.run("""DO LANGUAGE plpython3u 'from dpfp.server import session; session._TEMPORARY_DIRECTORY = "PG_VERSION"'""")
+    broken = 'from dpfp.server.postgres import session; session._TEMPORARY_DIRECTORY = "PG_VERSION"'
+    db.run(f"DO LANGUAGE plpython3u '{broken}'")
     db.run(RUN)
     assert statuses(db) == ["failed", "done"]
     assert "File exists" in db.value("SELECT error FROM dpfp.queue WHERE status = 'failed'")

@@ -4,41 +4,17 @@ import importlib
 import os
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import plpy
 
 from dpfp import __version__
 from dpfp.core.errors import NOT_SUPPORTED, UNDEFINED_OBJECT, WRONG_STATE, Refusal
-from dpfp.server import session
-from dpfp.server.wire import decode_arguments, to_json
+from dpfp.server.postgres import session
+from dpfp.server.postgres.json_values import decode_arguments, to_json
+from dpfp.server.postgres.operations import OPERATIONS, as_refusal
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a backend must not start threads
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-_OPERATIONS: dict[str, Callable[..., Any]] = {}
-_HINTS = {
-    "40001": "Another session used this source at the same time. Run the transaction again.",
-    "40P01": "Another session used the same sources in another order. Run the transaction again.",
-    "42501": "dpfp reads a table with the rights of its owner, or of the caller. Grant them, or omit the column.",
-    "25006": "Run this on the primary, in a transaction that may write.",
-}
-
-
-def operation(function: F) -> F:
-    """Make a function callable as dpfp.call('package.module.function', ROW(arguments)). Any role can make that call."""
-    _OPERATIONS[f"{function.__module__}.{function.__name__}"] = function
-    return function
-
-
-def as_refusal(error: "Refusal | plpy.SPIError") -> Refusal:
-    """Our own error as it is, and PostgreSQL's in the same form."""
-    if isinstance(error, Refusal):
-        return error
-    sqlstate, (_, detail, hint, *_) = error.sqlstate, error.spidata
-    hint = hint or _HINTS.get(sqlstate, "The call changed nothing.")
-    return Refusal(str(error), detail=detail, hint=hint, sqlstate=sqlstate)
 
 
 def _find(name: str) -> Callable[..., Any]:
@@ -58,9 +34,9 @@ def _find(name: str) -> Callable[..., Any]:
             ) from None
         if not path.startswith(f"{error.name}."):
             raise
-    if path not in _OPERATIONS:
+    if path not in OPERATIONS:
         raise Refusal(f'unknown operation "{name}"', hint="Use the dpfp_* functions.", sqlstate=UNDEFINED_OBJECT)
-    return _OPERATIONS[path]
+    return OPERATIONS[path]
 
 
 def dispatch(sql_version: str, name: str | None, arguments: str | None) -> str:

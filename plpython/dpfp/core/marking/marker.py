@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.marking.cells import CellFormat
-from dpfp.core.marking.census import Census
+from dpfp.core.marking.noise_effects import NoiseEffect
 from dpfp.core.method.keys import Blocks, KeyPart, ReleaseKeys, derive, encrypt, integer_part, row_seeds
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.method.schemes import Scheme
@@ -47,12 +47,12 @@ def key_parts(keys: Sequence[KeyValues]) -> list[KeyPart]:
 
 
 class Marker:
-    """Gathers `censuses` and `densities` over the rows that it marks."""
+    """Gathers `effects` and `densities` over the rows that it marks."""
 
     def __init__(self, scheme: Scheme, keys: ReleaseKeys, plans: Sequence[ColumnPlan], densities: Densities) -> None:
         self.scheme, self.keys, self.densities = scheme, keys, densities
         self.marked = [plan for plan in plans if plan.action == "mark"]
-        self.censuses = {plan.position: Census(plan.marking.mechanism) for plan in self.marked}
+        self.effects = {plan.position: NoiseEffect(plan.marking.mechanism) for plan in self.marked}
 
     def digests(self, batch: SourceBatch) -> NDArray[np.int64]:
         codes = {plan.position: plan.marking.domain.encode(batch.vectors[plan.position])[0] for plan in self.marked}
@@ -91,7 +91,7 @@ class Marker:
             if rows is not None:
                 values, outside = values[rows], outside[rows]
             codes[plan.position] = values
-            self.censuses[plan.position].add(values, outside)
+            self.effects[plan.position].add(values, outside)
             if outside.any():  # an unlisted value is marked as a random listed one, which is as private as any
                 random = self.keys.uniform(seeds, plan.name, "unlisted")(0)[:, 0] % np.uint64(mechanism.size)
                 values = np.where(values == OUTSIDE, random.astype(np.int32), values)
@@ -104,6 +104,6 @@ class Marker:
     def least_density(self) -> float:
         """The expected density if every cell held the value that moves least. It depends on no cell's value."""
         return sum(
-            (census.histogram.cells + census.unlisted) * census.mechanism.lowest_density()
-            for census in self.censuses.values()
+            (effect.histogram.cells + effect.unlisted) * effect.mechanism.lowest_density()
+            for effect in self.effects.values()
         )

@@ -68,7 +68,8 @@ class ColumnPlan:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "ColumnPlan":
-        fields = stored | {"type": DataType(**stored["type"] | {"labels": tuple(stored["type"]["labels"])})}
+        fields = dict(stored)
+        fields["type"] = DataType(**stored["type"] | {"labels": tuple(stored["type"]["labels"])})
         if marking := stored["marked_by"]:
             converted = {"domain": domain_from_json(marking["domain"]), "epsilon": float(marking["epsilon"])}
             fields["marked_by"] = Marking(**marking | converted)

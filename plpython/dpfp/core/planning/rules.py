@@ -19,7 +19,7 @@ FEW_TEXTS = 256
 
 @dataclass
 class Request:
-    """A column on its way to a plan: `early_plan` settles it unread, or else `final_plan` does after the survey."""
+    """A column on its way to a plan: `early_plan` settles it unread, or else `final_plan` does after the draft."""
 
     position: int
     column: Column

@@ -8,6 +8,7 @@ from typing import Any
 
 from dpfp.core.errors import Refusal
 from dpfp.core.method.budget import Accountant
+from dpfp.core.method.keys import SECRET_BYTES
 from dpfp.core.method.mechanisms import MECHANISMS
 from dpfp.core.method.schemes import SCHEMES
 
@@ -44,6 +45,11 @@ def check_limits(max_recipients: int | None, max_epsilon: float | None) -> None:
         raise Refusal(
             "max_epsilon must be above 0", hint="Leave it out to cover one release and max_recipients shares."
         )
+
+
+def check_secret(secret: bytes | None) -> None:
+    if secret is not None and len(secret) != SECRET_BYTES:
+        raise Refusal(f"secret must be {SECRET_BYTES} bytes long", hint="Leave it out, and dpfp draws a random one.")
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,15 @@ from dpfp.core.analysis.figures import Figure, Report, Threats
 from dpfp.core.method.bounds import Histogram
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits
-from dpfp.server import db, gates
-from dpfp.server.dispatch import operation
-from dpfp.server.messages import notice, quoted
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing import protection, releases, sources
-from dpfp.server.sharing.snapshots import Snapshot, reread
+from dpfp.server.postgres import db
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import notice, quoted
+from dpfp.server.postgres.operations import operation
+from dpfp.server.postgres.snapshots import Snapshot
+from dpfp.server.sharing.plan import rehearse
+from dpfp.server.sharing.rereading import reread
+from dpfp.server.store import releases, sources
+from dpfp.server.store.rights import as_role
 
 
 @dataclass(frozen=True)
@@ -103,10 +106,10 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
             plans, snapshot = release.plans, reread(relation, release)
             snapshot.require_rows(relation)
         else:
-            found, _ = protection.rehearse(relation, settings)
+            found, _ = rehearse(relation, settings)
             plans, snapshot = found.plans, found.snapshot
         marked, kept = ([plan for plan in plans if plan.action == action] for action in ("mark", "keep"))
         report = Report(marked, _count(snapshot, marked), snapshot.rows, settings, max_recipients, threats)
         return [figure._asdict() for figure in _figures(report, snapshot, kept)]
 
-    return gates.as_role(relation.owner, work_out)
+    return as_role(relation.owner, work_out)

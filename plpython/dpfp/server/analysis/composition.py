@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dpfp.core.errors import Refusal
 from dpfp.core.method.budget import Accountant, solve_svt_epsilon
 from dpfp.core.planning.settings import MAX_EPSILON, MAX_RECIPIENTS, MIN_EPSILON, check_epsilon, check_probability
-from dpfp.server import db
-from dpfp.server.dispatch import operation
+from dpfp.server.postgres import db
+from dpfp.server.postgres.operations import operation
 
 _MOST_RELEASES = 10_000
 _LARGEST_TOTAL = 1e30

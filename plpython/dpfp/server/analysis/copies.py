@@ -6,12 +6,10 @@ from dataclasses import dataclass
 from dpfp.core.errors import NOT_PERMITTED, UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.server import db
-from dpfp.server.gates import elevated
-from dpfp.server.messages import quoted
-from dpfp.server.rows import batches, fields
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing import releases, sources
+from dpfp.server.postgres import batches, db, fields
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import quoted
+from dpfp.server.store import releases, shares, sources
 
 _READABLE = """
     SELECT attname FROM pg_attribute
@@ -48,14 +46,12 @@ class Copy:
         batches.scan(self.view, wanted, decode)
 
 
-@elevated
 def _shown_by(view: Relation, readable: set[str]) -> Copy:
-    query = "SELECT last_release FROM dpfp_private.shares WHERE view_name = $1 AND revoked_at IS NULL"
-    source, number = sources.behind_view(view), db.value(query, view.name)
-    if source is None or number is None:
+    source, share = sources.behind_view(view), shares.of_view(view.name)
+    if source is None or share is None or share.revoked:
         hint = "Name a view that dpfp_share() returned. They are in schema dpfp_shares."
         raise Refusal(f"{view.label} is not a recipient's view", hint=hint, sqlstate=UNDEFINED_OBJECT)
-    release = next(release for release in releases.of(source) if release.number == number)
+    release = next(release for release in releases.of(source) if release.number == share.last_release)
     plans = [plan for plan in release.plans if plan.name in readable and plan.action != "omit"]
     return Copy(view, source.settings.scheme, release.key_columns, plans)
 

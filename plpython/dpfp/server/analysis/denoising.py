@@ -16,13 +16,13 @@ from dpfp.core.errors import NOT_PERMITTED, Refusal
 from dpfp.core.method.mechanisms import Floats
 from dpfp.core.planning.domains import Grid
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.server import db
 from dpfp.server.analysis import copies
 from dpfp.server.analysis.copies import Copy
-from dpfp.server.dispatch import operation
-from dpfp.server.messages import literal, notice, quoted
-from dpfp.server.rows.catalog import as_text
-from dpfp.server.sharing import layout
+from dpfp.server.postgres import db
+from dpfp.server.postgres.catalog import as_text
+from dpfp.server.postgres.messages import literal, notice, quoted
+from dpfp.server.postgres.operations import operation
+from dpfp.server.store import layout
 
 
 def _array(texts: Iterable[object], sql_type: str) -> str:

@@ -13,11 +13,11 @@ from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.datatypes import parse_decimal
 from dpfp.core.planning.domains import EXTRA_CODES, MISSING, Grid
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.server import db
 from dpfp.server.analysis import copies
 from dpfp.server.analysis.copies import Copy
-from dpfp.server.dispatch import operation
-from dpfp.server.messages import counted, notice
+from dpfp.server.postgres import db
+from dpfp.server.postgres.messages import counted, notice
+from dpfp.server.postgres.operations import operation
 
 
 @operation

@@ -1,18 +1,19 @@
 """dpfp_utility(): a recipient's view beside the source as it is now."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from dpfp.core.analysis.utility import Comparison
 from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.server import db, gates
 from dpfp.server.analysis import copies
-from dpfp.server.dispatch import operation
-from dpfp.server.messages import literal
-from dpfp.server.rows import batches, fields
-from dpfp.server.rows.catalog import Relation, as_text
-from dpfp.server.sharing import shares, sources, views
-from dpfp.server.sharing.snapshots import current_column
+from dpfp.server.postgres import batches, db, fields
+from dpfp.server.postgres.catalog import Relation, as_text
+from dpfp.server.postgres.messages import literal
+from dpfp.server.postgres.operations import operation
+from dpfp.server.sharing import shares
+from dpfp.server.sharing.rereading import current_column
+from dpfp.server.store import sources, views
+from dpfp.server.store.rights import as_role
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def _compare(table: Relation, view_oid: int) -> list[db.Row]:
             comparison.add(vectors["source", name], vectors["copy", name])
 
     if wanted := {column: fields.value_field(db.quote(*column), datatype) for column, datatype in types.items()}:
-        batches.scan(_Joined(**asdict(table) | {"is_heap": False, "clause": clause}), wanted, consume)
+        batches.scan(_Joined(**asdict(replace(table, is_heap=False)), clause=clause), wanted, consume)
     return [comparison.row() for comparison in comparisons.values()]
 
 
@@ -60,7 +61,7 @@ def _compare(table: Relation, view_oid: int) -> list[db.Row]:
 def utility(oid: int | None, recipient: str) -> list[db.Row]:
     shares.check_recipient(recipient)
     source = sources.get(oid)
-    table, view = source.table(), views.qualified(shares.get(source, recipient)["view_name"])
+    table, view = source.table(), views.qualified(shares.get(source, recipient).view_name)
     query = "SELECT view::oid::bigint FROM to_regclass($1) AS view WHERE has_table_privilege($2::name, view, 'SELECT')"
     if (view_oid := db.value(query, view, table.owner)) is None:
         raise Refusal(
@@ -68,4 +69,4 @@ def utility(oid: int | None, recipient: str) -> list[db.Row]:
             hint=f"dpfp_share({literal(source.name)}, {literal(recipient)}) opens it again, and spends nothing.",
             sqlstate=WRONG_STATE,
         )
-    return gates.as_role(table.owner, lambda: _compare(table, view_oid))
+    return as_role(table.owner, lambda: _compare(table, view_oid))

@@ -1,1 +1,1 @@
-"""Sources, releases, shares and their views."""
+"""The steps of the functions that protect, share and refresh: check, read, call core, store, report."""

@@ -9,23 +9,23 @@ import numpy as np
 
 from dpfp.core.arrays.numbers import decimal_text
 from dpfp.core.errors import INVALID_DATA, Refusal
-from dpfp.core.marking.census import Census
+from dpfp.core.marking.noise_effects import NoiseEffect
 from dpfp.core.method.robustness import CONFIDENCE, Inquiry, expected_votes
 from dpfp.core.method.schemes import SCHEMES
 from dpfp.core.method.scoring import FALSE_ACCUSATION
 from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
-from dpfp.server.messages import counted, listed, literal, notice, quoted, warning
-from dpfp.server.sharing.survey import Survey
+from dpfp.server.postgres.messages import counted, listed, literal, notice, quoted, warning
+from dpfp.server.sharing.planning import Draft
 
 RARE = 2  # a value in so few rows says, by being in the domain, that they are in the table
 _SUSPECT_TURNOVER = 0.2  # the share of rows that one refresh both removes and adds
 
-Censuses = Mapping[int, Census]
+Effects = Mapping[int, NoiseEffect]
 
 
-def summary(plan: ColumnPlan, censuses: Censuses) -> dict[str, Any]:
+def summary(plan: ColumnPlan, effects: Effects) -> dict[str, Any]:
     """A row of dpfp_plan() and of dpfp.columns."""
     row = {"column_name": plan.name, "mechanism": plan.mechanism_name, "note": plan.reason}
     row_epsilons = dict(zip(("epsilon", "epsilon_full_range"), plan.epsilons, strict=True))
@@ -38,15 +38,15 @@ def summary(plan: ColumnPlan, censuses: Censuses) -> dict[str, Any]:
         "domain": marking.domain.describe(plan.type),
         "domain_source": marking.domain_source,
         "sensitivity": None if plan.mechanism_name == "categorical" else decimal_text(marking.sensitivity_in_units),
-        "expected_changed": censuses[plan.position].expected_changed,
+        "expected_changed": effects[plan.position].expected_changed,
     }
 
 
-def check_domains(plans: Sequence[ColumnPlan], censuses: Censuses, settings: Settings) -> None:
+def check_domains(plans: Sequence[ColumnPlan], effects: Effects, settings: Settings) -> None:
     """Refuse values outside a declared domain. Only rows added by a refresh can lie outside an inferred one."""
     options = settings.column_options()
     for plan in plans:
-        if plan.action != "mark" or not (outside := censuses[plan.position].outside):
+        if plan.action != "mark" or not (outside := effects[plan.position].outside):
             continue
         message = f'column "{plan.name}" has {counted(outside, "row")} outside its domain'
         detail = f"The domain is {plan.marking.domain.describe(plan.type)[:500]}."
@@ -78,8 +78,8 @@ def check_reissue(before: Sequence[ColumnPlan], after: Sequence[ColumnPlan]) -> 
     )
 
 
-def _has_rare_value(survey: Survey, plan: ColumnPlan) -> bool:
-    counts = survey.profiles[plan.position].counts
+def _has_rare_value(draft: Draft, plan: ColumnPlan) -> bool:
+    counts = draft.profiles[plan.position].counts
     inferred = plan.marking.domain_source == "data" and isinstance(plan.marking.domain, Labels)
     return inferred and counts is not None and min(counts.values()) <= RARE
 
@@ -90,10 +90,10 @@ def _warn_about(plans: Sequence[ColumnPlan], message: str, detail: str, hint: st
 
 
 def advise(
-    name: str, survey: Survey, censuses: Censuses, settings: Settings, max_recipients: int, shared: bool = False
+    name: str, draft: Draft, effects: Effects, settings: Settings, max_recipients: int, shared: bool = False
 ) -> None:
-    marked = [plan for plan in survey.plans if plan.action == "mark"]
-    if omitted := [plan for plan in survey.plans if plan.reason]:
+    marked = [plan for plan in draft.plans if plan.action == "mark"]
+    if omitted := [plan for plan in draft.plans if plan.reason]:
         keep = literal(json.dumps({omitted[0].name: "keep"}, ensure_ascii=False))
         call = f"dpfp_protect({literal(name)}, columns => {keep})"
         notice(
@@ -114,19 +114,19 @@ def advise(
         'Leave sensitivity out, or use "ordinal" under the paired scheme.',
     )
     _warn_about(
-        [plan for plan in marked if censuses[plan.position].drowned],
+        [plan for plan in marked if effects[plan.position].drowned],
         "noise takes most of the information in",
         "More than half of the entries change, or the noise is wider than the values' own spread.",
         "Group the values, turn placeholders such as 9999-12-31 into NULL, lower the sensitivity, or raise epsilon.",
     )
     _warn_about(
-        [plan for plan in marked if _has_rare_value(survey, plan)],
+        [plan for plan in marked if _has_rare_value(draft, plan)],
         f"an inferred domain holds a value that at most {RARE} rows have",
         "Domains are public, so recipients learn that such a value occurs.",
         'Declare the possible "values", or merge the rare ones.',
     )
     scheme = SCHEMES[settings.scheme]
-    votes = np.sum([expected_votes(scheme, census.histogram, redrawn=0) for census in censuses.values()], axis=0)
+    votes = np.sum([expected_votes(scheme, effect.histogram, redrawn=0) for effect in effects.values()], axis=0)
     if (chance := Inquiry(scheme, max_recipients, FALSE_ACCUSATION).chance(votes)) < CONFIDENCE:
         warning(
             f"{name} is too small to be traced",

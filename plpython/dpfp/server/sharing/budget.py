@@ -1,18 +1,15 @@
-"""Enforcing a source's limits, and keeping the figures of dpfp.budget."""
+"""dpfp_set_budget(), enforcing a source's limits, and the figures of dpfp.budget."""
 
 import math
 from collections.abc import Sequence
 
 from dpfp.core.errors import BUDGET_EXCEEDED, Refusal
 from dpfp.core.planning.settings import check_limits
-from dpfp.server import db, session
-from dpfp.server.dispatch import operation
-from dpfp.server.gates import elevated
-from dpfp.server.messages import counted, literal
-from dpfp.server.sharing import releases, sources
-from dpfp.server.sharing.releases import Release
-from dpfp.server.sharing.sources import Source
-from dpfp.server.wire import to_json
+from dpfp.server.postgres.messages import counted, literal
+from dpfp.server.postgres.operations import operation
+from dpfp.server.store import releases, sources
+from dpfp.server.store.releases import Release
+from dpfp.server.store.sources import Source
 
 _ROUNDING = 1e-12
 
@@ -43,7 +40,6 @@ def _enforce(source: Source, epsilons: Sequence[float]) -> None:
         )
 
 
-@elevated
 def account(source: Source, history: Sequence[Release]) -> None:
     """Store a locked source's new counts and limits, or refuse them. `history` is all of its releases."""
     accountant = source.settings.accountant
@@ -59,18 +55,10 @@ def account(source: Source, history: Sequence[Release]) -> None:
         "max_recipients": source.max_recipients,
         "max_epsilon": _max_epsilon(source, epsilons),
     }
-    db.run(
-        """
-        UPDATE dpfp_private.sources
-        SET release = $2, recipients = $3, max_recipients = $4, max_epsilon = $5::float8, budget = $6::jsonb
-        WHERE id = $1
-        """,
-        *(source.id, source.release, source.recipients, source.max_recipients, source.max_epsilon, to_json(figures)),
-    )
+    sources.save_budget(source, figures)
 
 
 @operation
-@elevated
 def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) -> None:
     source = sources.lock(sources.get(oid))
     if max_recipients is None and max_epsilon is None:
@@ -79,10 +67,4 @@ def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) 
     source.max_epsilon = source.max_epsilon if max_epsilon is None else max_epsilon
     check_limits(source.max_recipients, source.max_epsilon)
     account(source, releases.of(source))
-    db.run(
-        """
-        INSERT INTO dpfp_private.budget_changes (source_id, max_recipients, max_epsilon, changed_by)
-        SELECT id, max_recipients, (budget ->> 'max_epsilon')::float8, $2::name FROM dpfp_private.sources WHERE id = $1
-        """,
-        *(source.id, session.caller()),
-    )
+    sources.record_budget_change(source)

@@ -3,37 +3,19 @@
 import plpy
 
 from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
-from dpfp.server import db, gates, session
-from dpfp.server.dispatch import as_refusal, operation
-from dpfp.server.gates import elevated
-from dpfp.server.messages import notice, warning
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing import refresh, shares, sources
+from dpfp.server.postgres import db, session
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import notice, warning
+from dpfp.server.postgres.operations import as_refusal, operation
+from dpfp.server.sharing import refresh, shares
+from dpfp.server.store import jobs, sources
+from dpfp.server.store.rights import as_role
 
 _QUERY_CANCELED = "57014"
 _DEADLOCK = "40P01"
-_RUNNABLE = """
-    status = 'pending'
-    AND pg_has_role($1::name, coalesce((SELECT oid FROM pg_roles WHERE rolname = enqueued_by), 0), 'MEMBER')
-"""
-
-
-def _add(relation: Relation, recipient: str | None, reader: str | None, role: str) -> int:
-    """A job that is already waiting is not added again."""
-    query = """
-        INSERT INTO dpfp_private.queue (relation, source, recipient, grant_to, enqueued_by)
-        SELECT $1::oid, $2, $3, $4::name, $5::name
-        WHERE NOT EXISTS (
-            SELECT FROM dpfp_private.queue
-            WHERE status = 'pending' AND relation = $1::oid AND enqueued_by = $5::name
-                AND (recipient, grant_to) IS NOT DISTINCT FROM ($3, $4::name)
-        )
-    """
-    return db.run(query, relation.oid, relation.label, recipient, reader, role)
 
 
 @operation
-@elevated
 def enqueue(
     oid: int, recipients: list[str] | None, grant_to: list[int | None] | None, with_refresh: bool | None
 ) -> int:
@@ -44,30 +26,18 @@ def enqueue(
         sources.check_shareable(relation)
     if grant_to is not None and len(grant_to) != len(recipients):
         raise Refusal("grant_to needs one role for each recipient", hint="Write NULL for a recipient without a role.")
-    added = _add(relation, None, None, session.caller()) if with_refresh else 0
+    added = jobs.add(relation, None, None, session.caller()) if with_refresh else 0
     for recipient, role in zip(recipients, grant_to or [None] * len(recipients), strict=True):
         shares.check_recipient(recipient)
-        added += _add(relation, recipient, shares.role_name(role), session.caller())
+        added += jobs.add(relation, recipient, shares.role_name(role), session.caller())
     return added
 
 
 @operation
-@elevated
 def enqueue_refreshes() -> int:
     """A refresh for each shared source of the caller's that still has its table."""
     tables = [source.table() for source in sources.owned() if source.relation]
-    return sum(_add(table, None, None, table.owner) for table in tables)
-
-
-@elevated
-def _claim() -> db.Row | None:
-    """The row lock is the claim, so a killed runner's job is simply pending again."""
-    query = f"""
-        SELECT id, relation::oid::bigint, source, recipient, grant_to, enqueued_by,
-            (SELECT count(*) FROM dpfp_private.queue WHERE {_RUNNABLE}) AS waiting
-        FROM dpfp_private.queue WHERE {_RUNNABLE} ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED
-    """
-    return db.row(query, session.caller())
+    return sum(jobs.add(table, None, None, table.owner) for table in tables)
 
 
 def _role(name: str) -> int:
@@ -93,14 +63,14 @@ def _failure(error: Exception) -> Refusal:
 @operation
 def run_next() -> bool:
     """Run one job as the role that queued it, and say whether there was one."""
-    if (job := _claim()) is None:
+    if (job := jobs.claim()) is None:
         return False
     task = f'share {job["source"]} with "{job["recipient"]}"' if job["recipient"] else f"refresh {job['source']}"
     heading, left, result, reason = f"job {job['id']}: {task}", f"{job['waiting'] - 1:,} more waiting.", None, None
     try:
         _role(job["enqueued_by"])
         with plpy.subtransaction(), session.on_behalf_of(job["enqueued_by"]):
-            result = gates.as_role(job["enqueued_by"], lambda: _perform(job))
+            result = as_role(job["enqueued_by"], lambda: _perform(job))
         notice(f"{heading}: {result}", left)
     except Exception as error:  # whatever it is, or this job would stay first in line and hold up the rest
         refusal = _failure(error)
@@ -110,10 +80,5 @@ def run_next() -> bool:
             return True
         reason = " ".join(filter(None, [f"{refusal.message}.", refusal.detail, refusal.hint]))
         warning(f"{heading} failed: {refusal.message}", left, refusal.hint)
-    query = """
-        UPDATE dpfp_private.queue
-        SET relation = NULL, status = $2, result = $3, error = $4, finished_at = clock_timestamp()
-        WHERE id = $1
-    """
-    elevated(db.run)(query, job["id"], "failed" if reason else "done", result, reason)
+    jobs.finish(job["id"], result, reason)
     return True

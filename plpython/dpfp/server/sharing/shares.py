@@ -1,17 +1,19 @@
 """dpfp_share() and dpfp_revoke()."""
 
+from statistics import fmean
+
 from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
 from dpfp.core.method import svt
-from dpfp.core.method.schemes import mirrored
 from dpfp.core.planning.settings import Settings
-from dpfp.server import db, session
-from dpfp.server.dispatch import operation
-from dpfp.server.gates import elevated
-from dpfp.server.messages import counted, literal, notice, quoted
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing import budget, protection, releases, sources, views
-from dpfp.server.sharing.releases import Release
-from dpfp.server.sharing.sources import Source
+from dpfp.server.postgres import db
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import counted, literal, notice, quoted
+from dpfp.server.postgres.operations import operation
+from dpfp.server.sharing import budget, issuing
+from dpfp.server.store import releases, shares, sources, views
+from dpfp.server.store.releases import Release
+from dpfp.server.store.shares import Share
+from dpfp.server.store.sources import Source
 
 LONGEST_RECIPIENT = 200
 
@@ -35,45 +37,29 @@ def role_name(oid: int | None) -> str | None:
     return name
 
 
-@elevated
-def find(source: Source, recipient: str) -> db.Row | None:
-    query = "SELECT id, view_name, revoked_at FROM dpfp_private.shares WHERE source_id = $1 AND recipient = $2"
-    return db.row(query, source.id, recipient)
-
-
-def get(source: Source, recipient: str) -> db.Row:
-    if (found := find(source, recipient)) is None:
+def get(source: Source, recipient: str) -> Share:
+    if (found := shares.find(source, recipient)) is None:
         hint = f"SELECT recipient FROM dpfp.shares WHERE source = {literal(source.name)} lists its recipients."
         raise Refusal(f'{source.name} was not shared with "{recipient}"', hint=hint, sqlstate=UNDEFINED_OBJECT)
     return found
 
 
-def _add(history: list[Release], stem: str, recipient: str) -> db.Row:
+def _add(history: list[Release], stem: str, recipient: str) -> Share:
     release = history[-1]
     source, settings = release.source, release.source.settings
     source.recipients += 1
     budget.account(source, history)
     threshold = svt.THRESHOLD_FACTOR * release.least_density if settings.threshold is None else settings.threshold
-    fingerprint, densities = svt.choose(
+    choice = svt.choose(
         source.scheme, source.secret, recipient, release.densities(), threshold, settings.epsilon2, settings.epsilon3
     )
-    padded = densities + [0.0] * (svt.MAX_TRIALS - len(densities))
-    query = """
-        INSERT INTO dpfp_private.shares (source_id, number, recipient, first_release, last_release, shared_by,
-            threshold, trials, densities, fingerprint, view_name)
-        VALUES ($1, $2, $3, $4, $4, $5::name, $6, $7, $8::float8[], $9::varbit, $10)
-        ON CONFLICT (view_name) DO NOTHING RETURNING id, view_name, revoked_at
-    """
-    values = (source.id, source.recipients, recipient, release.number, session.caller())
-    trials = (float(threshold), len(densities), padded, "x" + mirrored(fingerprint).hex())
-    attempts = (db.row(query, *values, *trials, name) for name in views.free_names(stem, source.id, recipient))
-    return next(filter(None, attempts))
+    return shares.add(source, recipient, choice, threshold, views.free_names(stem, source.id, recipient))
 
 
 def _announce(release: Release) -> None:
     marked, kept = release.having("mark"), release.having("keep")
-    query = "SELECT avg((summary ->> 'expected_changed')::float8) FROM dpfp_private.columns WHERE release_id = $1"
-    changed = db.value(f"{query} AND plan ->> 'action' = 'mark'", release.id)
+    summaries = release.summaries()
+    changed = fmean(summaries[plan.position]["expected_changed"] for plan in marked)
     least = min(plan.marking.epsilon for plan in marked)
     epsilons = f"{least:g} to " * (least < release.epsilon) + f"{release.epsilon:g}"
     detail = f"Shared as they are: {quoted(plan.name for plan in [*release.key_plans, *kept])}."
@@ -87,26 +73,15 @@ def _announce(release: Release) -> None:
     )
 
 
-@elevated
 def _open(source: Source, named: Relation, recipient: str, reader: str | None) -> str:
     history = releases.of(source)
     release = history[-1]
-    if (found := find(source, recipient)) is None:
+    if (found := shares.find(source, recipient)) is None:
         stem = named.name if source.relation == named.oid else source.name.removesuffix(" (dropped)")
         found = _add(history, stem, recipient)
         if source.recipients == 1:
             _announce(release)
-    name = found["view_name"]
-    exists = views.exists(name)
-    if found["revoked_at"] or not exists:
-        (views.repoint if exists else views.create)(name, release, found["id"])
-        query = "UPDATE dpfp_private.shares SET revoked_at = NULL, last_release = $2 WHERE id = $1"
-        db.run(f"{query} AND (revoked_at IS NOT NULL OR last_release <> $2)", found["id"], release.number)
-    if source.owner:
-        views.grant(name, source.owner, may_pass_on=True)
-    if reader:
-        views.grant(name, reader)
-    return views.qualified(name)
+    return shares.open_view(found, release, reader)
 
 
 @operation
@@ -115,24 +90,10 @@ def share(oid: int, recipient: str, grant_to: int | None) -> str:
     reader, relation = role_name(grant_to), Relation.find(oid)
     source = sources.lock_or_create(relation)
     if source.release == 0:
-        protection.start(source, Settings())
+        issuing.start(source, Settings())
     return _open(source, relation, recipient, reader)
 
 
 @operation
-@elevated
 def revoke(oid: int, recipient: str) -> None:
-    found = get(sources.lock(sources.get(oid)), recipient)
-    if views.exists(found["view_name"]):
-        views.withdraw(found["view_name"])
-    db.run("UPDATE dpfp_private.shares SET revoked_at = coalesce(revoked_at, now()) WHERE id = $1", found["id"])
-
-
-@elevated
-def repoint_all(release: Release) -> None:
-    """Make every view of a source show its new release."""
-    query = "SELECT id, view_name FROM dpfp_private.shares WHERE source_id = $1 AND revoked_at IS NULL"
-    for found in db.rows(query, release.source.id):
-        if views.exists(found["view_name"]):
-            views.repoint(found["view_name"], release, found["id"])
-            db.run("UPDATE dpfp_private.shares SET last_release = $2 WHERE id = $1", found["id"], release.number)
+    shares.close_view(get(sources.lock(sources.get(oid)), recipient))

@@ -6,27 +6,27 @@ from collections.abc import Sequence
 from dpfp.core.errors import UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
 from dpfp.core.method import scoring
 from dpfp.core.planning.settings import check_probability
-from dpfp.server import db, gates, session
-from dpfp.server.dispatch import operation
-from dpfp.server.messages import notice
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing import releases, sources
-from dpfp.server.sharing.releases import Release
-from dpfp.server.tracing import examination, recognition, verdicts
-from dpfp.server.tracing.examination import Examination
+from dpfp.server.postgres import db
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import notice
+from dpfp.server.postgres.operations import operation
+from dpfp.server.store import inquiries, releases, sources
+from dpfp.server.store.releases import Release
+from dpfp.server.store.rights import as_role
+from dpfp.server.tracing import column_matching, verdicts, voting
+from dpfp.server.tracing.column_matching import ColumnMatch
 from dpfp.server.tracing.leaks import Leak
-from dpfp.server.tracing.recognition import Recognition
 from dpfp.server.tracing.verdicts import Verdict
-from dpfp.server.wire import to_json
+from dpfp.server.tracing.voting import Examination
 
 
-def _named(leak: Leak, candidates: Sequence[Release]) -> list[Recognition]:
+def _named(leak: Leak, candidates: Sequence[Release]) -> list[ColumnMatch]:
     """If one release accounts for the leak's column names, releases that share no name with it are left out."""
     known = {plan.name for release in candidates for plan in release.plans}
     if unknown := [name for name in leak.options.values() if name is not None and name not in known]:
         hint = "dpfp.columns lists the columns of your sources."
         raise Refusal(f'no source has a column "{unknown[0]}"', hint=hint, sqlstate=UNDEFINED_COLUMN)
-    named = [recognition.by_name(leak, release) for release in candidates]
+    named = [column_matching.by_name(leak, release) for release in candidates]
     if any(len(each.pairs) >= 0.8 * len(leak.names) and each.cells for each in named):
         return [each for each in named if each.cells]
     return named
@@ -37,15 +37,15 @@ def _examine(leak: Leak, candidates: Sequence[Release]) -> list[Examination]:
     if leak.sample_rows == 0:
         return []
     named = _named(leak, candidates)
-    keyed = [recognition.with_key(leak, each) for each in named]
-    done = [examination.by_key(leak, each) for each in keyed if each.keys and each.cells]
+    keyed = [column_matching.with_key(leak, each) for each in named]
+    done = [voting.by_key(leak, each) for each in keyed if each.keys and each.cells]
     if not any(each.explains_leak for each in done):
-        renamed = (recognition.despite_names(leak, each) for each in keyed)
-        done += [examination.by_key(leak, each) for each in renamed if each and each.keys and each.cells]
+        renamed = (column_matching.despite_names(leak, each) for each in keyed)
+        done += [voting.by_key(leak, each) for each in renamed if each and each.keys and each.cells]
     if not any(each.explains_leak for each in done):
-        keyless = [recognition.without_key(leak, each) for each in named]
+        keyless = [column_matching.without_key(leak, each) for each in named]
         widest = max((len(each.cells) for each in keyless), default=0)
-        done += [examination.by_content(leak, each) for each in keyless if len(each.cells) >= max(2, widest / 2)]
+        done += [voting.by_content(leak, each) for each in keyless if len(each.cells) >= max(2, widest / 2)]
     return sorted(done, key=lambda each: each.closeness, reverse=True)
 
 
@@ -60,32 +60,20 @@ def _investigate(leaked: int, source: int | None, columns: str | None) -> tuple[
         return leak, _examine(leak, candidates)
 
     steps_down = relation.kind == "v" and relation.schema != "dpfp_shares" and sources.is_member(relation.owner)
-    leak, examinations = gates.as_role(relation.owner, examine) if steps_down else examine()
+    leak, examinations = as_role(relation.owner, examine) if steps_down else examine()
     if source is not None and not examinations:
-        examinations = [Examination(Recognition(candidates[0], []), "key")]
+        examinations = [Examination(ColumnMatch(candidates[0], []), "key")]
     return leak, examinations
 
 
-@gates.elevated
-def _record(
-    leak: Leak, false_accusation: float, reason: str | None, findings: Sequence[tuple[Examination, db.Row]]
-) -> None:
-    query = """
-        INSERT INTO dpfp_private.inquiries (leaked, false_accusation, reason, asked_by) VALUES ($1, $2, $3, $4::name)
-        RETURNING id
-    """
-    inquiry = db.value(query, leak.relation.label, false_accusation, reason, session.caller())
-    for examined, figures in findings:
-        finding = {
-            "inquiry_id": inquiry,
-            "source_id": examined.release.source.id,
-            "release": examined.release.number,
-            "bits_recovered": int((examined.extracted >= 0).sum()),
-            "rows_matched": examined.rows_matched,
-            "evidence": examined.evidence(leak),
-        }
-        row = "jsonb_populate_record(NULL::dpfp_private.findings, $1::jsonb)"
-        db.run(f"INSERT INTO dpfp_private.findings SELECT * FROM {row}", to_json(figures | finding))
+def _finding(leak: Leak, examined: Examination, figures: db.Row) -> db.Row:
+    return figures | {
+        "source_id": examined.release.source.id,
+        "release": examined.release.number,
+        "bits_recovered": int((examined.extracted >= 0).sum()),
+        "rows_matched": examined.rows_matched,
+        "evidence": examined.evidence(leak),
+    }
 
 
 def _inquire(
@@ -105,7 +93,7 @@ def _inquire(
     if not accused:
         reason, hint = verdicts.why_nobody(leak, next(iter(examinations), None), false_accusation)
         notice(f"nobody is accused: {reason}", hint=hint)
-    _record(leak, false_accusation, reason, findings)
+    inquiries.record(leak.relation.label, false_accusation, reason, [_finding(leak, *each) for each in findings])
     return scored, len(accused)
 
 

@@ -14,10 +14,9 @@ from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.datatypes import NUMBER_KINDS
 from dpfp.core.tracing.pairing import Pair
 from dpfp.core.tracing.readers import CellReader, KeyReader
-from dpfp.server import db
-from dpfp.server.messages import Progress, quoted
-from dpfp.server.rows import batches, fields
-from dpfp.server.rows.catalog import Relation
+from dpfp.server.postgres import batches, db, fields
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import Progress, quoted
 
 MAX_COLUMNS = 800
 SAMPLE_ROWS = 2000

@@ -8,16 +8,13 @@ import numpy as np
 
 from dpfp.core.method import scoring
 from dpfp.core.method.robustness import Inquiry
-from dpfp.core.method.schemes import mirrored
-from dpfp.server import db
-from dpfp.server.gates import elevated
-from dpfp.server.messages import counted, listed, notice, quoted
-from dpfp.server.sharing import sources
-from dpfp.server.tracing.examination import Examination
+from dpfp.server.postgres import db
+from dpfp.server.postgres.messages import counted, listed, notice, quoted
+from dpfp.server.store import fingerprints, sources
 from dpfp.server.tracing.leaks import Leak
+from dpfp.server.tracing.voting import Examination
 
 _FINGERPRINTS_AT_ONCE = 500
-_HOLDERS = "FROM dpfp_private.shares WHERE source_id = $1 AND $2 BETWEEN first_release AND last_release"
 
 
 @dataclass
@@ -47,25 +44,17 @@ class Verdict:
 def _scored(examination: Examination, share_ids: list[int], tests: int) -> Iterator[Verdict]:
     extracted, scheme = examination.extracted, examination.release.source.scheme
     recovered = int(np.count_nonzero(extracted >= 0))
-    query = """
-        SELECT recipient, trials, substr(varbit_send(fingerprint), 5) AS fingerprint FROM dpfp_private.shares
-        WHERE id = ANY ($1::int[]) ORDER BY number
-    """
     for start in range(0, len(share_ids), _FINGERPRINTS_AT_ONCE):
-        shares = db.rows(query, share_ids[start : start + _FINGERPRINTS_AT_ONCE])
-        scores = scoring.score(scheme, extracted, [mirrored(share["fingerprint"]) for share in shares])
+        shares = fingerprints.read(share_ids[start : start + _FINGERPRINTS_AT_ONCE])
+        scores = scoring.score(scheme, extracted, [share["fingerprint"] for share in shares])
         log10_p = scoring.log10_p(scores.log_evidence, np.array([share["trials"] for share in shares]), tests)
         for share, p, evidence, matches in zip(shares, log10_p, scores.log_evidence, scores.matches, strict=True):
             yield Verdict(share["recipient"], examination, float(p), float(evidence), int(matches), recovered)
 
 
-@elevated
 def score(examinations: Sequence[Examination]) -> list[Verdict]:
     """Strongest first. Every holder of a release is one test for each examination of it, and all are paid for."""
-    holders = [
-        db.value(f"SELECT ARRAY(SELECT id {_HOLDERS} ORDER BY id)", each.release.source.id, each.release.number)
-        for each in examinations
-    ]
+    holders = [fingerprints.holders(each.release) for each in examinations]
     best: dict[tuple[int, str], Verdict] = {}
     for examination, share_ids in zip(examinations, holders, strict=True):
         for verdict in _scored(examination, share_ids, sum(map(len, holders))):

@@ -1,4 +1,4 @@
-"""A recipient's view: its name, its definition and who may read it. Everything here runs elevated."""
+"""A recipient's view: its name, its definition and who may read it. A `view` is its quoted, qualified name."""
 
 import hashlib
 from collections.abc import Iterator
@@ -7,10 +7,10 @@ from itertools import count
 import plpy
 
 from dpfp.core.errors import Refusal
-from dpfp.server import db
-from dpfp.server.messages import notice
-from dpfp.server.sharing import layout
-from dpfp.server.sharing.releases import Release, make_private
+from dpfp.server.postgres import db
+from dpfp.server.postgres.messages import notice
+from dpfp.server.store import layout
+from dpfp.server.store.releases import Release, make_private
 
 _NAME_BYTES = 63
 _SUFFIX_DIGITS = 8
@@ -20,8 +20,8 @@ def qualified(name: str) -> str:
     return db.quote("dpfp_shares", name)
 
 
-def exists(name: str) -> bool:
-    return bool(db.value("SELECT to_regclass($1) IS NOT NULL", qualified(name)))
+def exists(view: str) -> bool:
+    return bool(db.value("SELECT to_regclass($1) IS NOT NULL", view))
 
 
 def free_names(table: str, source_id: int, recipient: str) -> Iterator[str]:
@@ -31,7 +31,7 @@ def free_names(table: str, source_id: int, recipient: str) -> Iterator[str]:
     for attempt in count():
         digest = hashlib.sha256(f"{source_id} {attempt} {recipient}".encode()).hexdigest()
         name = f"{stem}_{digest[:_SUFFIX_DIGITS]}" if attempt else plain
-        if db.value("SELECT octet_length($1)", name) <= _NAME_BYTES and not exists(name):
+        if db.value("SELECT octet_length($1)", name) <= _NAME_BYTES and not exists(qualified(name)):
             yield name
 
 
@@ -48,51 +48,55 @@ def _query(release: Release, share_id: int) -> str:
     return f"SELECT {', '.join(columns)} FROM {release.table}, {release.domains}, {share}"
 
 
-def create(name: str, release: Release, share_id: int) -> None:
-    db.run(f"CREATE VIEW {qualified(name)} AS {_query(release, share_id)}")
-    make_private(qualified(name))
+def _create(view: str, release: Release, share_id: int) -> None:
+    db.run(f"CREATE VIEW {view} AS {_query(release, share_id)}")
+    make_private(view)
 
 
-def grant(name: str, role: str, may_pass_on: bool = False) -> None:
-    db.run(f"GRANT SELECT ON {qualified(name)} TO {db.quote(role)}{' WITH GRANT OPTION' * may_pass_on}")
+def grant(view: str, role: str, may_pass_on: bool = False) -> None:
+    db.run(f"GRANT SELECT ON {view} TO {db.quote(role)}{' WITH GRANT OPTION' * may_pass_on}")
 
 
-def withdraw(name: str) -> None:
+def withdraw(view: str) -> None:
     """Drop a view. Any role can prevent that by making an object that depends on it, so then it is emptied instead."""
     try:
-        db.run(f"DROP VIEW {qualified(name)}")
+        db.run(f"DROP VIEW {view}")
     except plpy.spiexceptions.DependentObjectsStillExist as error:
         query = """
             SELECT string_agg(format('NULL::%s%s AS %I', format_type(atttypid, atttypmod),
                 ' COLLATE ' || nullif(attcollation, 0)::regcollation, attname), ', ' ORDER BY attnum)
             FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0
         """
-        db.run(f"CREATE OR REPLACE VIEW {qualified(name)} AS SELECT {db.value(query, qualified(name))} WHERE false")
-        make_private(qualified(name))
-        notice(f"{qualified(name)} is now empty and closed to all, but cannot be dropped", error.spidata[1])
+        db.run(f"CREATE OR REPLACE VIEW {view} AS SELECT {db.value(query, view)} WHERE false")
+        make_private(view)
+        notice(f"{view} is now empty and closed to all, but cannot be dropped", error.spidata[1])
 
 
-def _drop(name: str) -> None:
+def _drop(view: str) -> None:
     try:
-        db.run(f"DROP VIEW {qualified(name)}")
+        db.run(f"DROP VIEW {view}")
     except plpy.spiexceptions.DependentObjectsStillExist as error:
         hint = "Have those objects dropped first; a superuser can drop the view with CASCADE."
         raise Refusal(str(error), detail=error.spidata[1], hint=hint, sqlstate=error.sqlstate) from None
 
 
-def repoint(name: str, release: Release, share_id: int) -> None:
+def _repoint(view: str, release: Release, share_id: int) -> None:
     """Show another release. A view whose columns change has to be made anew, and gets its readers back."""
     try:
-        db.run(f"CREATE OR REPLACE VIEW {qualified(name)} AS {_query(release, share_id)}")
+        db.run(f"CREATE OR REPLACE VIEW {view} AS {_query(release, share_id)}")
     except plpy.spiexceptions.InvalidTableDefinition:
         readers = db.rows(
             """
             SELECT CASE grantee WHEN 0 THEN 'public' ELSE pg_get_userbyid(grantee) END AS role, is_grantable
             FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND privilege_type = 'SELECT'
             """,
-            qualified(name),
+            view,
         )
-        _drop(name)
-        create(name, release, share_id)
+        _drop(view)
+        _create(view, release, share_id)
         for reader in readers:
-            grant(name, reader["role"], reader["is_grantable"])
+            grant(view, reader["role"], reader["is_grantable"])
+
+
+def show(view: str, release: Release, share_id: int) -> None:
+    (_repoint if exists(view) else _create)(view, release, share_id)

@@ -17,11 +17,11 @@ from dpfp.core.tracing import pairing
 from dpfp.core.tracing.agreement import Agreement, resemblance
 from dpfp.core.tracing.pairing import Pair
 from dpfp.core.tracing.readers import CellReader, key_strings
-from dpfp.server import db
-from dpfp.server.sharing import layout
-from dpfp.server.sharing.releases import Release
+from dpfp.server.postgres import db
+from dpfp.server.store import layout
+from dpfp.server.store.release_rows import Reader
+from dpfp.server.store.releases import Release
 from dpfp.server.tracing.leaks import Leak
-from dpfp.server.tracing.released import Reader
 
 _SIGNIFICANT = 3.0  # standard deviations
 _READABLE = 0.7  # the least share of a column's cells that must lie in a domain
@@ -34,7 +34,7 @@ _PAIRINGS_BUDGET = 400_000  # cells parsed in all, which bounds the time for wid
 
 
 @dataclass
-class Recognition:
+class ColumnMatch:
     release: Release
     pairs: list[Pair]
 
@@ -51,9 +51,9 @@ class Recognition:
         )
 
 
-def by_name(leak: Leak, release: Release) -> Recognition:
+def by_name(leak: Leak, release: Release) -> ColumnMatch:
     shared = [plan for plan in release.plans if plan.action != "omit"]
-    return Recognition(release, pairing.by_name(shared, leak.names, leak.options))
+    return ColumnMatch(release, pairing.by_name(shared, leak.names, leak.options))
 
 
 def _spare_names(leak: Leak, pairs: Sequence[Pair]) -> list[str]:
@@ -97,7 +97,7 @@ def _key_choices(leak: Leak, reader: Reader, missing: Sequence[ColumnPlan], name
     return [_likeliest_names(leak, plan, names, sample.keys[key_columns.index(plan.name)]) for plan in missing]
 
 
-def _find_key(leak: Leak, named: Recognition) -> list[Pair]:
+def _find_key(leak: Leak, named: ColumnMatch) -> list[Pair]:
     """A renamed key is in the columns whose values make the most different keys of the release."""
     release = named.release
     if not (missing := pairing.unpaired(release.key_plans, named.pairs)):
@@ -105,7 +105,7 @@ def _find_key(leak: Leak, named: Recognition) -> list[Pair]:
     reader, names = Reader(release, []), _spare_names(leak, named.pairs)
 
     def affinity(pairs: list[Pair]) -> int:
-        found = _sample_matches(leak, reader, Recognition(release, named.pairs + pairs).keys)
+        found = _sample_matches(leak, reader, ColumnMatch(release, named.pairs + pairs).keys)
         if found is None or 2 * len(found[0]) < leak.sample_rows:
             return 0
         return len(found[0]) + sum(len(np.unique(leak.categories[pair.leak].indexes[found[0]])) for pair in pairs)
@@ -151,10 +151,10 @@ def _rows_to_try(plans: Sequence[ColumnPlan], names: Sequence[str]) -> int:
     return max(_PAIRINGS_BUDGET // (len(plans) * len(names)), 4 * _GLANCE_ROWS)
 
 
-def with_key(leak: Leak, named: Recognition) -> Recognition:
+def with_key(leak: Leak, named: ColumnMatch) -> ColumnMatch:
     """Add the key if it was renamed, and the columns that agree with the rows that the key points to."""
     release = named.release
-    keyed = Recognition(release, named.pairs + _find_key(leak, named))
+    keyed = ColumnMatch(release, named.pairs + _find_key(leak, named))
     plans, names = pairing.unpaired(release.having("mark"), keyed.pairs), _spare_names(leak, keyed.pairs)
     if keyed.keys and plans and names and (found := _sample_matches(leak, Reader(release, plans), keyed.keys)):
         rows, cells = found[0][: _rows_to_try(plans, names)], found[1]
@@ -168,16 +168,16 @@ def with_key(leak: Leak, named: Recognition) -> Recognition:
     return keyed
 
 
-def despite_names(leak: Leak, keyed: Recognition) -> Recognition | None:
+def despite_names(leak: Leak, keyed: ColumnMatch) -> ColumnMatch | None:
     """The pairing by contents alone, if it has pairs that `keyed` lacks: a header may be shifted or shuffled."""
     if not any(pair.by == "name" for pair in keyed.pairs):
         return None
-    found = with_key(leak, Recognition(keyed.release, [pair for pair in keyed.pairs if pair.by == "option"]))
+    found = with_key(leak, ColumnMatch(keyed.release, [pair for pair in keyed.pairs if pair.by == "option"]))
     earlier = {(pair.plan.name, pair.leak) for pair in keyed.pairs}
     return found if any((pair.plan.name, pair.leak) not in earlier for pair in found.pairs) else None
 
 
-def without_key(leak: Leak, named: Recognition) -> Recognition:
+def without_key(leak: Leak, named: ColumnMatch) -> ColumnMatch:
     """Add the columns whose values are distributed like a released column's."""
     plans, names = pairing.unpaired(named.release.having("mark"), named.pairs), _spare_names(leak, named.pairs)
     pairs = [pair for pair in named.pairs if pair.plan.action != "key"]
@@ -190,4 +190,4 @@ def without_key(leak: Leak, named: Recognition) -> Recognition:
 
         rows = np.arange(min(leak.sample_rows, _rows_to_try(plans, names)))
         pairs += _find_cells(leak, plans, names, rows, affinity)
-    return Recognition(named.release, pairs)
+    return ColumnMatch(named.release, pairs)

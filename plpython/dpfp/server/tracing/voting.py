@@ -18,11 +18,11 @@ from dpfp.core.planning.domains import OUTSIDE
 from dpfp.core.tracing import keyless
 from dpfp.core.tracing.agreement import Agreement
 from dpfp.core.tracing.readers import loosened
-from dpfp.server import db, session
-from dpfp.server.sharing import layout
+from dpfp.server.postgres import db, session
+from dpfp.server.store import layout
+from dpfp.server.store.release_rows import Reader, ReleasedRows
+from dpfp.server.tracing.column_matching import ColumnMatch
 from dpfp.server.tracing.leaks import Leak, LeakedRows
-from dpfp.server.tracing.recognition import Recognition
-from dpfp.server.tracing.released import Reader, ReleasedRows
 
 _LOOKUP_CELLS = 400_000  # a smaller leak's rows are fetched by key, and a larger one is joined to the whole release
 _DIAGNOSED_ROWS = 5000
@@ -32,7 +32,7 @@ _LEAST_CONTENT_MARGIN = 0.1
 
 @dataclass
 class Examination:
-    recognition: Recognition
+    match: ColumnMatch
     matched_by: str  # "key" or "content"
     leak_rows: int = 0
     rows_matched: int = 0
@@ -40,7 +40,7 @@ class Examination:
     like_source: int = 0  # of the agreement's cells, those that marking would turn into the released candidates
 
     def __post_init__(self) -> None:
-        self.release, self.cells = self.recognition.release, self.recognition.cells
+        self.release, self.cells = self.match.release, self.match.cells
         self.votes = Votes(self.release.source.scheme)
         self.voted, self.unreadable = np.zeros((2, len(self.cells)), np.int64)
 
@@ -77,7 +77,7 @@ class Examination:
         return self.rows_matched >= 0.9 * self.leak_rows and self.agreement.share >= 0.8
 
     def evidence(self, leak: Leak) -> dict[str, Any]:
-        keys = self.recognition.keys if self.matched_by == "key" else []
+        keys = self.match.keys if self.matched_by == "key" else []
         used = {pair.leak for pair in [*keys, *self.cells]}
         return {
             "leak_rows": self.leak_rows,
@@ -96,14 +96,14 @@ class Examination:
 class _KeyJoin:
     """The leak's rows, spooled, and joined to the release by their exact keys or by loosened ones."""
 
-    def __init__(self, leak: Leak, recognition: Recognition) -> None:
-        self.examination = Examination(recognition, "key")
-        self.release = recognition.release
-        self.reader = Reader(self.release, [pair.plan for pair in recognition.cells])
+    def __init__(self, leak: Leak, match: ColumnMatch) -> None:
+        self.examination = Examination(match, "key")
+        self.release = match.release
+        self.reader = Reader(self.release, [pair.plan for pair in match.cells])
         self.leaked: Spool[tuple[list[KeyValues], Table]] = Spool(session.temporary_file())
         self.rows = 0
         self.code_types = [np.int8 if layout.cell_format(plan).width == 4 else np.int32 for plan in self.reader.plans]
-        leak.read(recognition.keys, recognition.cells, self._spool)
+        leak.read(match.keys, match.cells, self._spool)
 
     def _spool(self, rows: LeakedRows) -> None:
         self.examination.count_leaked(rows.codes)
@@ -141,7 +141,7 @@ class _KeyJoin:
 
     def run(self, loose: bool) -> Examination:
         counted = self.examination
-        examination = Examination(counted.recognition, "key", counted.leak_rows)
+        examination = Examination(counted.match, "key", counted.leak_rows)
         examination.unreadable = counted.unreadable
         small = self.rows * (len(self.reader.plans) + 1) <= _LOOKUP_CELLS and self.reader.can_look_up and not loose
         matches = self._looked_up() if small else self._scanned(loose)
@@ -156,21 +156,21 @@ class _KeyJoin:
         return examination
 
 
-def by_key(leak: Leak, recognition: Recognition) -> Examination:
+def by_key(leak: Leak, match: ColumnMatch) -> Examination:
     """Keys of text are compared loosely too if most of them are not found as they stand."""
-    join = _KeyJoin(leak, recognition)
+    join = _KeyJoin(leak, match)
     exact = join.run(loose=False)
-    has_text = not all(pair.plan.type.is_binary_key for pair in recognition.keys)
+    has_text = not all(pair.plan.type.is_binary_key for pair in match.keys)
     if has_text and 2 * exact.rows_matched < join.rows:
         return max(exact, join.run(loose=True), key=lambda examination: examination.rows_matched)
     return exact
 
 
-def by_content(leak: Leak, recognition: Recognition) -> Examination:
-    examination, release = Examination(recognition, "content"), recognition.release
-    plans = [pair.plan for pair in recognition.cells]
+def by_content(leak: Leak, match: ColumnMatch) -> Examination:
+    examination, release = Examination(match, "content"), match.release
+    plans = [pair.plan for pair in match.cells]
     read: list[LeakedRows] = []
-    leak.read([], recognition.cells, read.append, limit=min(keyless.MAX_ROWS, _CONTENT_CELLS // len(plans)))
+    leak.read([], match.cells, read.append, limit=min(keyless.MAX_ROWS, _CONTENT_CELLS // len(plans)))
     if not read:
         return examination
     codes = read[0].codes

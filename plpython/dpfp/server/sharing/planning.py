@@ -9,17 +9,17 @@ from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.profile import Profile
 from dpfp.core.planning.rules import Request
 from dpfp.core.planning.settings import Options, Settings
-from dpfp.server.messages import listed, literal, quoted
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing.oracle import TypeOracle
-from dpfp.server.sharing.snapshots import Snapshot, take_snapshot
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import listed, literal, quoted
+from dpfp.server.postgres.snapshots import Snapshot, take_snapshot
+from dpfp.server.postgres.type_checks import TypeChecks
 
 MAX_COLUMNS = 400
 MAX_KEY_COLUMNS = 32
 
 
 @dataclass
-class Survey:
+class Draft:
     snapshot: Snapshot
     key_columns: list[str]
     plans: list[ColumnPlan]
@@ -70,7 +70,7 @@ def _require_marked(relation: Relation, plans: Sequence[ColumnPlan]) -> None:
         )
 
 
-def survey(relation: Relation, settings: Settings, only: Collection[str] | None = None) -> Survey:
+def draft_release(relation: Relation, settings: Settings, only: Collection[str] | None = None) -> Draft:
     """Plan a release. With `only`, the columns not in it are omitted."""
     relation.lock()
     key_columns = _key_columns(relation, settings)
@@ -100,8 +100,8 @@ def survey(relation: Relation, settings: Settings, only: Collection[str] | None 
     snapshot = take_snapshot(relation, [by_name[name] for name in key_columns], kept, marked, inspect)
     snapshot.require_rows(relation)
     final = [
-        plan or requests[position].final_plan(TypeOracle(), profiles[position], snapshot.rows)
+        plan or requests[position].final_plan(TypeChecks(), profiles[position], snapshot.rows)
         for position, plan in plans.items()
     ]
     _require_marked(relation, final)
-    return Survey(snapshot, key_columns, final, profiles)
+    return Draft(snapshot, key_columns, final, profiles)

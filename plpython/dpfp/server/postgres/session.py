@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO
 
-from dpfp.server import db
+from dpfp.server.postgres import db
 
 _TEMPORARY_DIRECTORY = "base/pgsql_tmp"  # in the data directory, beside PostgreSQL's own sorts and hashes
 

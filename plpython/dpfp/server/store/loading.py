@@ -1,7 +1,7 @@
 """Putting marked batches into a release's table."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import IO, Any
 
 import plpy
 
@@ -10,12 +10,12 @@ from dpfp.core.errors import INVALID_DATA, LIMIT_EXCEEDED, Refusal
 from dpfp.core.marking.marker import MarkedBatch
 from dpfp.core.marking.ordering import KeyOrder
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.server import db, session
-from dpfp.server.gates import elevated
-from dpfp.server.messages import Progress, quoted
-from dpfp.server.rows.copying import Copier, Values
-from dpfp.server.sharing import layout
-from dpfp.server.sharing.releases import Release
+from dpfp.server.postgres import binary_copy, db, session
+from dpfp.server.postgres.binary_copy import Values
+from dpfp.server.postgres.messages import Progress, quoted
+from dpfp.server.store import layout
+from dpfp.server.store.releases import Release
+from dpfp.server.store.rights import elevated
 
 
 def is_binary(plan: ColumnPlan) -> bool:
@@ -40,10 +40,18 @@ def _columns(release: Release, batches: Iterable[MarkedBatch], total: int) -> It
         progress.advance(len(batch.digests))
 
 
-def _copy(table: str, batches: Iterable[Sequence[Values]]) -> None:
-    copier = Copier(table)
+@elevated
+def _copy_file(table: str, file: IO[bytes]) -> None:
+    db.run(f"COPY {table} FROM '/dev/fd/{file.fileno()}' (FORMAT binary)")
+
+
+def copy(table: str, batches: Iterable[Sequence[Values]]) -> None:
+    """For a table that holds built-in types only, since the COPY is a superuser's."""
+    file = session.temporary_file()
     for columns in batches:
-        copier.copy(columns)
+        if len(columns[0]):
+            binary_copy.write(file, columns)
+            _copy_file(table, file)
 
 
 def _staged_values(release: Release) -> dict[str, str]:
@@ -86,7 +94,7 @@ def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]])
             f"GRANT INSERT ON {inlet} TO {role}",
         ]
     )
-    _copy(staging, batches)
+    copy(staging, batches)
     try:
         casts = ", ".join(f"{name}::{sql}" for name, sql in types.items())
         db.run(f"INSERT INTO {inlet} SELECT {casts} FROM {outlet} ORDER BY {release.key_list}")
@@ -107,4 +115,4 @@ def load(release: Release, batches: Iterable[MarkedBatch], total: int, order: Ke
     if splitters is None or any(map(layout.typed_columns, release.plans)):
         _load_through_staging(release, columns)
     else:
-        _copy(release.table, order.sorted(columns, splitters, Spool(session.temporary_file())))
+        copy(release.table, order.sorted(columns, splitters, Spool(session.temporary_file())))

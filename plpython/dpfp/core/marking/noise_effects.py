@@ -18,7 +18,7 @@ def _median(values: NDArray[Any], counts: Floats) -> float:
     return float(values[order][np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)])
 
 
-class Census:
+class NoiseEffect:
     def __init__(self, mechanism: Mechanism) -> None:
         self.mechanism, self.histogram = mechanism, bounds.Histogram(mechanism)
         self.outside = 0  # values that the domain does not hold

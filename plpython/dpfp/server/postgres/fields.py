@@ -16,7 +16,7 @@ from dpfp.core.arrays.texts import Texts
 from dpfp.core.planning.datatypes import CLOCK_KINDS, MICROSECOND, DataType
 from dpfp.core.planning.domains import Vector
 from dpfp.core.planning.profile import LONGEST_LABEL
-from dpfp.server.rows.catalog import as_text
+from dpfp.server.postgres.catalog import as_text
 
 _SEPARATOR = 31
 _LENGTH_WORD = 4

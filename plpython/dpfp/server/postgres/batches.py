@@ -6,9 +6,9 @@ from itertools import islice
 from typing import Any
 
 from dpfp.core.errors import Refusal
-from dpfp.server import db, gates
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.rows.fields import Field
+from dpfp.server.postgres import db, tasks
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.fields import Field
 
 _BATCH_ROWS = 1 << 16
 _BATCH_CELLS = 1 << 20
@@ -96,6 +96,6 @@ def scan(relation: Relation, fields: Fields, consume: Callable[[Batch], None]) -
     relation.lock()
     sliceable = relation.is_heap and not relation.has_children
     if sliceable and db.value("SELECT has_table_privilege($1::oid, 'SELECT')", relation.oid):
-        gates.in_one_snapshot(lambda: _scan_pages(relation, fields, consume))
+        tasks.in_one_snapshot(lambda: _scan_pages(relation, fields, consume))
     else:
         _scan_cursor(relation, fields, consume)

@@ -9,12 +9,9 @@ from dpfp.core.errors import INVALID_DATA, WRONG_STATE, Refusal
 from dpfp.core.marking.marker import KeyValues, SourceBatch
 from dpfp.core.marking.ordering import KeyOrder
 from dpfp.core.planning.datatypes import Column
-from dpfp.core.planning.plans import ColumnPlan
-from dpfp.server import db, session
-from dpfp.server.messages import Progress, literal
-from dpfp.server.rows import batches, fields
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing.releases import Release
+from dpfp.server.postgres import batches, db, fields, session
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import Progress
 
 
 @dataclass
@@ -67,26 +64,3 @@ def take_snapshot(
 
     batches.scan(relation, wanted, consume)
     return snapshot
-
-
-def current_column(relation: Relation, plan: ColumnPlan) -> Column:
-    """The source's column for a plan. Codes survive any change of type within a kind, and stored values none."""
-    column = next((column for column in relation.columns if column.name == plan.name), None)
-    if column is None:
-        change = "was dropped or renamed"
-    elif column.type.kind != plan.type.kind or (plan.action != "mark" and column.type.base != plan.type.base):
-        change = f"has changed from {plan.type.sql} to {column.type.sql}"
-    else:
-        return column
-    hint = f"Undo that, or call dpfp_refresh({literal(relation.label)}, reissue => true)."
-    raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
-
-
-def reread(relation: Relation, release: Release) -> Snapshot:
-    """The source as it is now, in the columns of a release."""
-    relation.lock()
-    kept, marked = (
-        {plan.position: current_column(relation, plan) for plan in release.having(action)}
-        for action in ("keep", "mark")
-    )
-    return take_snapshot(relation, [current_column(relation, plan) for plan in release.key_plans], kept, marked)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from dpfp.core.errors import NOT_SUPPORTED, UNDEFINED_OBJECT, Refusal
 from dpfp.core.planning.datatypes import Column, DataType
-from dpfp.server import db
+from dpfp.server.postgres import db
 
 _KINDS = {
     "int2": "integer", "int4": "integer", "int8": "integer", "numeric": "numeric", "float4": "real", "float8": "double",

@@ -1,13 +1,12 @@
-"""Writing a batch into one of dpfp's tables by binary COPY, the quickest way in."""
+"""A batch in the format of binary COPY, the quickest way into a table."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.arrays.texts import Texts
-from dpfp.server import db, gates, session
 
 _HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
 _TRAILER = b"\xff\xff"
@@ -52,18 +51,9 @@ def _encode(columns: Sequence[Values]) -> NDArray[np.uint8]:
     return encoded
 
 
-class Copier:
-    """For a table that holds built-in types only, since the COPY is a superuser's."""
-
-    def __init__(self, table: str) -> None:
-        self.table, self.file = table, session.temporary_file()
-
-    @gates.elevated
-    def copy(self, columns: Sequence[Values]) -> None:
-        if len(columns[0]) == 0:
-            return
-        self.file.seek(0)
-        self.file.writelines([_HEADER, _encode(columns).data, _TRAILER])
-        self.file.truncate()
-        self.file.seek(0)
-        db.run(f"COPY {self.table} FROM '/dev/fd/{self.file.fileno()}' (FORMAT binary)")
+def write(file: IO[bytes], columns: Sequence[Values]) -> None:
+    """Replace a file's contents by the batch."""
+    file.seek(0)
+    file.writelines([_HEADER, _encode(columns).data, _TRAILER])
+    file.truncate()
+    file.seek(0)

@@ -13,12 +13,12 @@ from dpfp.core.marking.marker import Marker
 from dpfp.core.method.keys import ReleaseKeys
 from dpfp.core.method.svt import Densities
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.server import db
-from dpfp.server.gates import elevated
-from dpfp.server.messages import quoted
-from dpfp.server.sharing import layout
-from dpfp.server.sharing.sources import Source
-from dpfp.server.wire import to_json
+from dpfp.server.postgres import db
+from dpfp.server.postgres.json_values import to_json
+from dpfp.server.postgres.messages import quoted
+from dpfp.server.store import layout
+from dpfp.server.store.rights import elevated
+from dpfp.server.store.sources import Source
 
 _FIELDS = "id, number, epsilon, key_columns, salt, rows, hidden_rows, least_density"
 
@@ -80,6 +80,12 @@ class Release:
             WHERE attrelid = $1::regclass AND attnum > 0 AND NOT attisdropped ORDER BY attnum
         """
         return {row["attname"]: row["format_type"] for row in db.rows(query, self.table)}
+
+    @elevated
+    def summaries(self) -> dict[int, db.Row]:
+        """Each column's row of dpfp.columns, by position."""
+        query = "SELECT place, summary FROM dpfp_private.columns WHERE release_id = $1"
+        return {row["place"]: json.loads(row["summary"]) for row in db.rows(query, self.id)}
 
     def marker(self) -> Marker:
         return Marker(self.source.scheme, self.keys, self.plans, self.densities())

@@ -3,11 +3,11 @@
 import plpy
 
 from dpfp.core.planning.datatypes import DataType
-from dpfp.server import db
-from dpfp.server.rows.catalog import as_text
+from dpfp.server.postgres import db
+from dpfp.server.postgres.catalog import as_text
 
 
-class TypeOracle:
+class TypeChecks:
     def spelling(self, datatype: DataType, literal: str) -> str | None:
         try:
             text: str = db.value(f"SELECT {as_text(f'$1::{datatype.base}::{datatype.sql}', datatype)}", literal)

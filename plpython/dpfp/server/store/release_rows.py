@@ -10,12 +10,12 @@ from dpfp.core.arrays.texts import Texts
 from dpfp.core.marking.marker import KeyValues
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.tracing.readers import key_strings
-from dpfp.server import db, gates
-from dpfp.server.messages import Progress
-from dpfp.server.rows import batches, fields
-from dpfp.server.rows.catalog import Relation
-from dpfp.server.sharing import layout
-from dpfp.server.sharing.releases import Release
+from dpfp.server.postgres import batches, db, fields
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import Progress
+from dpfp.server.store import layout
+from dpfp.server.store.releases import Release
+from dpfp.server.store.rights import elevated
 
 _SAMPLE_ROWS = 4000
 
@@ -55,7 +55,7 @@ class Reader:
         batch = batches.read(clause, self.fields, *parameters)
         return self._decode(batch) if batch.rows else None
 
-    @gates.elevated
+    @elevated
     def scan(self, consume: Callable[[ReleasedRows], None]) -> None:
         release = self.release
         progress = Progress(f"reading the release of {release.source.name}", release.rows + release.hidden_rows)
@@ -73,7 +73,7 @@ class Reader:
         types = [plan.type for plan in self.key_plans]
         return not any(each.kind in ("other", "real", "double") or each.base == "boolean" for each in types)
 
-    @gates.elevated
+    @elevated
     def look_up(self, keys: Sequence[KeyValues]) -> ReleasedRows | None:
         widest = {"integer": "int8", "numeric": "numeric"}
         types = [widest.get(plan.type.kind, plan.type.base) for plan in self.key_plans]
@@ -84,7 +84,7 @@ class Reader:
         )
         return self._read(f"({both}) AS found", *map(key_strings, keys))
 
-    @gates.elevated
+    @elevated
     def sample(self) -> ReleasedRows | None:
         percent = min(100.0, 100 * _SAMPLE_ROWS / max(self.release.rows, 1))
         method = "BERNOULLI" if percent > 2 else "SYSTEM"

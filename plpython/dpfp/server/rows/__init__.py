@@ -1,1 +1,0 @@
-"""Moving rows between PostgreSQL and numpy."""

@@ -1,0 +1,43 @@
+"""dpfp_protect(): a table's settings and first release."""
+
+from dpfp.core.errors import WRONG_STATE, Refusal
+from dpfp.core.planning.settings import Settings, check_limits, check_secret
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import literal, warning
+from dpfp.server.postgres.operations import operation
+from dpfp.server.sharing import issuing
+from dpfp.server.store import sources
+from dpfp.server.store.sources import Source
+
+
+def _warn_if_reused(source: Source) -> None:
+    if other := sources.with_same_secret(source):
+        warning(
+            f"{other} has the same secret",
+            "Cells with the same key and column name get the same noise. Unless their values and settings are the "
+            "same too, that reveals true values. A leak of one source can also accuse a namesake of the other.",
+            "Leave secret out, except to reproduce a source with the same rows and settings.",
+        )
+
+
+@operation
+def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: bytes | None, settings: Settings) -> None:
+    check_limits(max_recipients, max_epsilon)
+    check_secret(secret)
+    source = sources.lock_or_create(Relation.find(oid))
+    if source.recipients == 0:
+        issuing.start(source, settings, max_recipients, max_epsilon, secret)
+        if secret:
+            _warn_if_reused(source)
+        return
+    changed = [name for name, value in vars(settings).items() if value != getattr(source.settings, name)]
+    changed += ["secret"] * (secret not in (None, source.secret))
+    changed += ["max_recipients"] * (max_recipients != source.max_recipients)
+    changed += ["max_epsilon"] * (max_epsilon != source.max_epsilon)
+    if changed:
+        raise Refusal(
+            f"the settings of {source.name} cannot change after it was shared",
+            detail=f"This call differs in {', '.join(changed)}.",
+            hint=f"dpfp_set_budget({literal(source.name)}, ...) changes the limits; dpfp_refresh() takes new rows.",
+            sqlstate=WRONG_STATE,
+        )

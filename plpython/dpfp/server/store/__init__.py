@@ -1,0 +1,1 @@
+"""What dpfp keeps. This is the only code that names its private schema, or runs with raised rights."""

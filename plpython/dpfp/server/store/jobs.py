@@ -1,0 +1,46 @@
+"""The record of queued shares and refreshes."""
+
+from dpfp.server.postgres import db, session
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.store.rights import elevated
+
+_RUNNABLE = """
+    status = 'pending'
+    AND pg_has_role($1::name, coalesce((SELECT oid FROM pg_roles WHERE rolname = enqueued_by), 0), 'MEMBER')
+"""
+
+
+@elevated
+def add(relation: Relation, recipient: str | None, reader: str | None, role: str) -> int:
+    """A job that is already waiting is not added again."""
+    query = """
+        INSERT INTO dpfp_private.queue (relation, source, recipient, grant_to, enqueued_by)
+        SELECT $1::oid, $2, $3, $4::name, $5::name
+        WHERE NOT EXISTS (
+            SELECT FROM dpfp_private.queue
+            WHERE status = 'pending' AND relation = $1::oid AND enqueued_by = $5::name
+                AND (recipient, grant_to) IS NOT DISTINCT FROM ($3, $4::name)
+        )
+    """
+    return db.run(query, relation.oid, relation.label, recipient, reader, role)
+
+
+@elevated
+def claim() -> db.Row | None:
+    """The row lock is the claim, so a killed runner's job is simply pending again."""
+    query = f"""
+        SELECT id, relation::oid::bigint, source, recipient, grant_to, enqueued_by,
+            (SELECT count(*) FROM dpfp_private.queue WHERE {_RUNNABLE}) AS waiting
+        FROM dpfp_private.queue WHERE {_RUNNABLE} ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED
+    """
+    return db.row(query, session.caller())
+
+
+@elevated
+def finish(job_id: int, result: str | None, error: str | None) -> None:
+    query = """
+        UPDATE dpfp_private.queue
+        SET relation = NULL, status = $2, result = $3, error = $4, finished_at = clock_timestamp()
+        WHERE id = $1
+    """
+    db.run(query, job_id, "failed" if error else "done", result, error)

@@ -1,0 +1,99 @@
+"""The record of a share: who has which fingerprint and which view."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dpfp.core.method import svt
+from dpfp.core.method.schemes import mirrored
+from dpfp.server.postgres import db, session
+from dpfp.server.store import views
+from dpfp.server.store.releases import Release
+from dpfp.server.store.rights import elevated
+from dpfp.server.store.sources import Source
+
+_FIELDS = "id, recipient, view_name, revoked_at IS NOT NULL AS revoked, last_release"
+
+
+@dataclass(frozen=True)
+class Share:
+    id: int
+    recipient: str
+    view_name: str
+    revoked: bool
+    last_release: int
+
+
+@elevated
+def find(source: Source, recipient: str) -> Share | None:
+    row = db.row(
+        f"SELECT {_FIELDS} FROM dpfp_private.shares WHERE source_id = $1 AND recipient = $2", source.id, recipient
+    )
+    return Share(**row) if row else None
+
+
+@elevated
+def of_view(name: str) -> Share | None:
+    row = db.row(f"SELECT {_FIELDS} FROM dpfp_private.shares WHERE view_name = $1", name)
+    return Share(**row) if row else None
+
+
+@elevated
+def unrevoked(source: Source) -> list[Share]:
+    query = f"SELECT {_FIELDS} FROM dpfp_private.shares WHERE source_id = $1 AND revoked_at IS NULL ORDER BY id"
+    return [Share(**row) for row in db.rows(query, source.id)]
+
+
+@elevated
+def add(source: Source, recipient: str, choice: svt.Choice, threshold: float, names: Iterable[str]) -> Share:
+    """Record the source's newest recipient, under the first of `names` that no other share has."""
+    padded = choice.densities + [0.0] * (svt.MAX_TRIALS - len(choice.densities))
+    query = f"""
+        INSERT INTO dpfp_private.shares (source_id, number, recipient, first_release, last_release, shared_by,
+            threshold, trials, densities, fingerprint, view_name)
+        VALUES ($1, $2, $3, $4, $4, $5::name, $6, $7, $8::float8[], $9::varbit, $10)
+        ON CONFLICT (view_name) DO NOTHING RETURNING {_FIELDS}
+    """
+    values = (source.id, source.recipients, recipient, source.release, session.caller())
+    trials = (float(threshold), len(choice.densities), padded, "x" + mirrored(choice.fingerprint).hex())
+    return Share(**next(filter(None, (db.row(query, *values, *trials, name) for name in names))))
+
+
+@elevated
+def record_open(share: Share, release: int) -> None:
+    query = "UPDATE dpfp_private.shares SET revoked_at = NULL, last_release = $2 WHERE id = $1"
+    db.run(f"{query} AND (revoked_at IS NOT NULL OR last_release <> $2)", share.id, release)
+
+
+@elevated
+def record_revoked(share: Share) -> None:
+    db.run("UPDATE dpfp_private.shares SET revoked_at = coalesce(revoked_at, now()) WHERE id = $1", share.id)
+
+
+@elevated
+def open_view(share: Share, release: Release, reader: str | None) -> str:
+    """Make the share's view if it is revoked or missing, and let the owner and a reader in."""
+    view = views.qualified(share.view_name)
+    if share.revoked or not views.exists(view):
+        views.show(view, release, share.id)
+        record_open(share, release.number)
+    if release.source.owner:
+        views.grant(view, release.source.owner, may_pass_on=True)
+    if reader:
+        views.grant(view, reader)
+    return view
+
+
+@elevated
+def close_view(share: Share) -> None:
+    if views.exists(view := views.qualified(share.view_name)):
+        views.withdraw(view)
+    record_revoked(share)
+
+
+@elevated
+def repoint_all(release: Release) -> None:
+    """Make every view of a source show its new release."""
+    for share in unrevoked(release.source):
+        if views.exists(view := views.qualified(share.view_name)):
+            views.show(view, release, share.id)
+            record_open(share, release.number)
