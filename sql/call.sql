@@ -13,7 +13,7 @@ import sys
 if "dpfp" not in sys.modules:
     sys.path.insert(0, plpy.execute("SELECT dpfp.package_path() AS path")[0]["path"])
 from dpfp.server.dispatch import dispatch
-return dispatch("0.1.0", operation, arguments)
+return dispatch("0.2.0", operation, arguments)
 $$;
 COMMENT ON FUNCTION dpfp.dispatch IS 'Internal: runs an operation and returns its result or its error';
 

@@ -8,11 +8,21 @@ SELECT
     source.max_epsilon, source.budget, source.protected_at,
     class.oid AS relation,
     CASE
+        WHEN source.dataset_id = source.id THEN source.name
         WHEN class.oid IS NULL THEN source.name || ' (dropped)'
         WHEN namespace.nspname = 'public' THEN pg_catalog.format('%I', class.relname)
         ELSE pg_catalog.format('%I.%I', namespace.nspname, class.relname)
     END AS name,
-    coalesce(class.relowner, (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = source.owner), 0) AS owner
+    coalesce(
+        class.relowner,
+        (  -- a dataset belongs to the owner of its first table
+            SELECT relowner FROM dpfp_private.links JOIN pg_catalog.pg_class ON oid = relation
+            WHERE dataset_id = source.id ORDER BY source_id LIMIT 1
+        ),
+        (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = source.owner),
+        0
+    ) AS owner,
+    source.dataset_id
 FROM dpfp_private.sources AS source
 LEFT JOIN dpfp_private.links AS link ON link.source_id = source.id
 LEFT JOIN pg_catalog.pg_class AS class ON class.oid = link.relation

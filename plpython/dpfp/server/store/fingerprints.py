@@ -15,7 +15,7 @@ def holders(release: Release) -> list[int]:
         SELECT id FROM dpfp_private.shares WHERE source_id = $1 AND $2 BETWEEN first_release AND last_release
         ORDER BY id
     """
-    return [row["id"] for row in db.rows(query, release.source.id, release.number)]
+    return [row["id"] for row in db.rows(query, release.source.holder.id, release.number)]
 
 
 @elevated

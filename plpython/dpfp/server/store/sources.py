@@ -17,7 +17,7 @@ FORMAT = 1
 
 _SOURCES = """
     SELECT id, format, name, relation::bigint, (SELECT rolname FROM pg_roles WHERE oid = owner) AS owner, settings,
-        release, recipients, max_recipients, max_epsilon
+        release, recipients, max_recipients, max_epsilon, dataset_id
     FROM dpfp_private.all_sources
 """
 
@@ -33,6 +33,7 @@ class Source:
     recipients: int
     max_recipients: int
     max_epsilon: float | None
+    dataset_id: int | None  # of a dataset and of its members
 
     @classmethod
     def from_row(cls, row: db.Row) -> "Source":
@@ -49,6 +50,15 @@ class Source:
     def scheme(self) -> Scheme:
         return SCHEMES[self.settings.scheme]
 
+    @property
+    def is_dataset(self) -> bool:
+        return self.dataset_id == self.id
+
+    @cached_property
+    def holder(self) -> "Source":
+        """Who has the shares, the budget and the name in a verdict: a member's dataset, or else the source itself."""
+        return self if self.dataset_id in (None, self.id) else by_id(self.dataset_id)
+
     @cached_property
     def secret(self) -> bytes:
         query = "SELECT secret FROM dpfp_private.secrets WHERE source_id = $1"
@@ -59,6 +69,24 @@ class Source:
             hint = "Its views still work, and its leaks can still be traced. A new table is a new source."
             raise Refusal(f"the table of source {self.name} no longer exists", hint=hint, sqlstate=WRONG_STATE)
         return Relation.find(self.relation)
+
+
+@elevated
+def by_id(source_id: int | None) -> Source:
+    """This checks no rights."""
+    return Source.from_row(db.rows(f"{_SOURCES} WHERE id = $1", source_id)[0])
+
+
+@elevated
+def members(source: Source) -> list[Source]:
+    """The sources whose releases a holder's shares show: a dataset's members, or else the source itself."""
+    if not source.is_dataset:
+        return [source]
+    query = f"{_SOURCES} WHERE dataset_id = $1 AND id <> $1 ORDER BY id"
+    found = [Source.from_row(row) for row in db.rows(query, source.id)]
+    for member in found:
+        member.holder = source
+    return found
 
 
 def is_member(role: str | None) -> bool:
@@ -78,7 +106,8 @@ def behind_view(view: Relation) -> Source | None:
     """The source of a recipient's view. This checks no rights."""
     if view.schema != "dpfp_shares":
         return None
-    row = db.row(f"{_SOURCES} WHERE id = (SELECT source_id FROM dpfp_private.shares WHERE view_name = $1)", view.name)
+    shared = "SELECT source_id FROM dpfp_private.shares WHERE view_name = $1"
+    row = db.row(f"{_SOURCES} WHERE dataset_id IS NULL AND id = ({shared})", view.name)
     return Source.from_row(row) if row else None
 
 
@@ -89,7 +118,7 @@ def find(relation: Relation) -> Source | None:
         require_owner(f"the source of {relation.label}", source.owner)
         return source
     require_owner(relation.label, relation.owner)
-    row = db.row(f"{_SOURCES} WHERE relation = $1::oid", relation.oid)
+    row = db.row(f"{_SOURCES} WHERE relation = $1::oid AND dataset_id IS NULL", relation.oid)
     return Source.from_row(row) if row else None
 
 
@@ -103,7 +132,7 @@ def get(oid: int | None) -> Source:
 
 @elevated
 def owned() -> list[Source]:
-    """The caller's sources that have been shared."""
+    """The caller's tables and datasets that have been shared. A dataset's members are not listed."""
     query = f"{_SOURCES} WHERE recipients > 0 AND pg_has_role($1::name, owner, 'USAGE') ORDER BY id"
     return [Source.from_row(row) for row in db.rows(query, session.caller())]
 
@@ -117,7 +146,7 @@ def lock(source: Source) -> Source:
     seen = (source.name, source.owner) if source.relation else (None, None)
     query = "UPDATE dpfp_private.sources SET name = coalesce($2, name), owner = coalesce($3::name, owner) WHERE id = $1"
     db.run(query, source.id, *seen)
-    return Source.from_row(db.rows(f"{_SOURCES} WHERE id = $1", source.id)[0])
+    return by_id(source.id)
 
 
 def check_shareable(relation: Relation) -> None:

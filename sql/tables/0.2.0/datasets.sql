@@ -1,0 +1,10 @@
+
+-- A dataset is a source without a table or releases. It holds the settings, the secret, the budget and the shares, and
+-- a share's view_name is its schema. Each member is a source with releases and no shares. Both have the dataset's id
+-- in dataset_id.
+ALTER TABLE dpfp_private.sources ADD dataset_id integer;
+CREATE UNIQUE INDEX dataset_names ON dpfp_private.sources (name) WHERE dataset_id = id;
+
+-- A table can be a source once by itself, which is dataset 0, and once in each dataset.
+ALTER TABLE dpfp_private.links
+    ADD dataset_id integer NOT NULL DEFAULT 0, DROP CONSTRAINT links_relation_key, ADD UNIQUE (relation, dataset_id);
