@@ -1,6 +1,6 @@
 # make demo        share Nursery with 100 recipients and trace a leak
 # make psql        the same, then a prompt on that database
-# make test        the test suite; PYTEST_ARGS='-k queue' narrows it
+# make test        the test suite; PYTEST_ARGS='-k queue' narrows it, and PG=18 runs it on another PostgreSQL
 # make lint        ruff, mypy and pgspot
 # make paper       reproduce the paper's tables
 # make attacks     measure tracing under attack
@@ -14,6 +14,16 @@
 # make clean       remove what was built, except .venv
 
 PG_CONFIG ?= pg_config
+
+# PG=15 is Debian's package. Later versions are downloaded, and with 18 comes 16, to test pg_upgrade from.
+ifeq ($(origin PG),command line)
+ifeq ($(PG),15)
+PG_CONFIG := /usr/lib/postgresql/15/bin/pg_config
+else
+PG_CONFIG := $(CURDIR)/.venv/postgresql/$(PG)/bin/pg_config
+DOWNLOADS := $(PG) $(if $(filter 18,$(PG)),16)
+endif
+endif
 export PG_CONFIG
 
 # libpq would follow these to another server, even when it is given a throwaway cluster's socket.
@@ -22,12 +32,19 @@ unexport PGHOSTADDR PGSERVICE
 BUILD ?= build
 VERSION := $(shell sed -n "s/^default_version = '\(.*\)'/\1/p" extension/dpfp.control)
 BIN := .venv/bin
+WORKERS ?= 2
+
+# dpfp_run_queue() commits, which a SET clause would forbid. pgspot still checks that its body qualifies every name.
+PGSPOT := $(BIN)/pgspot --ignore-lang plpython3u --proc-without-search-path 'extschema.dpfp_run_queue(refresh boolean)'
 
 all install uninstall:
 	$(MAKE) --no-print-directory -f extension/pgxs.mk BUILD='$(BUILD)' DPFP_VERSION=$(VERSION) $@
 
 setup:
-	@sandbox/setup.sh dev
+	@$(if $(DOWNLOADS),PG_CONFIG=pg_config) sandbox/setup.sh dev $(EXTRAS)
+	@sandbox/download.sh $(DOWNLOADS)
+
+lint paper attacks bench: EXTRAS := experiments
 
 demo: setup
 	@$(BIN)/python -m sandbox.demo
@@ -35,21 +52,20 @@ demo: setup
 psql: setup
 	@$(BIN)/python -m sandbox.demo --prompt
 
+# Each worker has clusters of its own. Some tests run make, which must not inherit this one's options.
 test: setup
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	MAKEFLAGS= $(BIN)/python -m pytest --numprocesses=$(WORKERS) --dist=loadfile $(PYTEST_ARGS)
 
-# dpfp_run_queue() commits, which a SET clause would forbid. pgspot still checks that its body qualifies every name.
-lint:
-	@sandbox/setup.sh dev experiments
+# PS015 is about CREATE OR REPLACE VIEW, which PostgreSQL allows an update for the extension's own views only.
+lint: setup
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(MAKE) --no-print-directory all
-	$(BIN)/pgspot --ignore-lang plpython3u --proc-without-search-path 'extschema.dpfp_run_queue(refresh boolean)' \
-	  $(BUILD)/dpfp--$(VERSION).sql $(wildcard extension/dpfp--*--*.sql)
+	$(PGSPOT) $(BUILD)/dpfp--$(VERSION).sql
+	$(PGSPOT) --ignore PS015 $(BUILD)/dpfp--*--$(VERSION).sql
 
-paper attacks bench:
-	@sandbox/setup.sh dev experiments
+paper attacks bench: setup
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 dist:

@@ -27,7 +27,8 @@ Version: $version
 Architecture: all
 Maintainer: $MAINTAINER
 Installed-Size: $(du -sk "$root" | cut -f1)
-Depends: postgresql-$major, postgresql-plpython3-$major, python3-numpy (>= 1:1.24), python3-cryptography (>= 38)
+Depends: postgresql-$major, postgresql-plpython3-$major, python3 (>= 3.11), python3-numpy (>= 1:1.24),
+ python3-cryptography (>= 38)
 Suggests: postgresql-$major-cron
 Section: database
 Priority: optional

@@ -48,7 +48,8 @@ class Cluster(testing.postgresql.Postgresql):
         data = Path(self.get_data_directory())
         if not (data / "PG_VERSION").exists():
             options = ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C.UTF-8", "--no-sync"]
-            command = as_server_user(self.initdb, "-D", data, *options)
+            # pg_upgrade needs both clusters to agree on checksums, and the default changed in PostgreSQL 18.
+            command = as_server_user(self.initdb, "-D", data, "--data-checksums", *options)
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL, cwd=self.base_dir)
 
     def get_server_commandline(self) -> list[str]:
@@ -56,7 +57,8 @@ class Cluster(testing.postgresql.Postgresql):
         location = ["-D", self.get_data_directory(), "-k", self.socket_directory, "-p", str(self.settings["port"])]
         # In a session of its own, so that Ctrl-C at a prompt spares the server, which still ends when we do.
         detached = ["setsid", "setpriv", "--pdeathsig=INT", "env", "-C", self.base_dir]
-        return as_server_user(*detached, self.postgres, *location, *config)
+        libraries = f"LD_LIBRARY_PATH={self.installation.libdir}"  # a downloaded postgres_fdw needs its own libpq
+        return as_server_user(*detached, libraries, self.postgres, *location, *config)
 
     def is_server_available(self) -> bool:
         try:

@@ -1,6 +1,7 @@
 """A private copy of the PostgreSQL installation, so that trying dpfp leaves the machine's own copy alone."""
 
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -10,35 +11,42 @@ from typing import Self
 PROJECT = Path(__file__).resolve().parent.parent
 
 
-def pg_config(option: str) -> Path:
-    command = [os.environ.get("PG_CONFIG", "pg_config"), option]
-    return Path(subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip())
+def downloaded(major: int) -> Path:
+    """The pg_config of a version that sandbox/download.sh provides."""
+    return PROJECT / ".venv" / "postgresql" / str(major) / "bin" / "pg_config"
+
+
+def _unwanted(directory: str, names: list[str]) -> set[str]:
+    dangling = {name for name in names if not Path(directory, name).exists()}
+    return dangling | shutil.ignore_patterns("dpfp*", "man", "bitcode", "*.a")(directory, names)
 
 
 class Installation:
     """PostgreSQL finds its files relative to its own executable, so a copied tree is a complete installation."""
 
-    def __init__(self, *, with_dpfp: bool = True) -> None:
+    def __init__(self, *, with_dpfp: bool = True, pg_config: Path | None = None) -> None:
+        self._pg_config = pg_config or os.environ.get("PG_CONFIG", "pg_config")
         self._directory = tempfile.TemporaryDirectory(prefix="dpfp-install-")
         self.root = Path(self._directory.name)
-        self.root.chmod(0o755)
-        self.bindir = self._mirror(pg_config("--bindir"))
-        self.sharedir = self._mirror(pg_config("--sharedir"))
-        libraries = pg_config("--pkglibdir")
-        self.root.joinpath(*libraries.parts[1:]).symlink_to(libraries)
+        self.major = int(re.findall(r"\d+", self._ask("--version"))[0])
+        self.bindir, self.sharedir, self.libdir = map(self._mirror, ("--bindir", "--sharedir", "--pkglibdir"))
+        subprocess.run(["chmod", "-R", "a+rX", self.root], check=True)
         if with_dpfp:
             self.install(PROJECT)
 
-    def _mirror(self, directory: Path) -> Path:
+    def _ask(self, option: str) -> str:
+        return subprocess.run([self._pg_config, option], check=True, capture_output=True, text=True).stdout.strip()
+
+    def _mirror(self, option: str) -> Path:
+        directory = Path(self._ask(option))
         copy = self.root.joinpath(*directory.parts[1:])
-        shutil.copytree(directory, copy, ignore=shutil.ignore_patterns("dpfp*", "man"), ignore_dangling_symlinks=True)
-        subprocess.run(["chmod", "-R", "a+rX", self.root], check=True)
+        shutil.copytree(directory, copy, ignore=_unwanted, dirs_exist_ok=True)
         return copy
 
-    def install(self, checkout: Path) -> None:
+    def install(self, checkout: Path, *variables: str) -> None:
         """Run `make install` from a source tree into this installation."""
-        command = ["make", "-s", "install", f"DESTDIR={self.root}", f"BUILD={self.root}/build"]
-        subprocess.run(command, cwd=checkout, check=True, umask=0o022)
+        places = [f"PG_CONFIG={self._pg_config}", f"DESTDIR={self.root}", f"BUILD={self.root}/build"]
+        subprocess.run(["make", "-s", "install", *places, *variables], cwd=checkout, check=True, umask=0o022)
 
     def __enter__(self) -> Self:
         return self

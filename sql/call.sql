@@ -1,17 +1,42 @@
 
 -- The way from SQL into the Python package. Every dpfp_* function is one call of dpfp.call().
 
+-- Beside the extension's scripts, which from PostgreSQL 18 may be anywhere on extension_control_path.
 CREATE FUNCTION dpfp.package_path() RETURNS text
 LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
-AS $$ SELECT setting || '/dpfp-python' FROM pg_config WHERE name = 'SHAREDIR' $$;
+AS $$
+    SELECT path
+    FROM string_to_table(coalesce(nullif(current_setting('extension_control_path', true), ''), '$system'), ':')
+            WITH ORDINALITY AS listed (directory, place),
+        concat(replace(directory, '$system', (SELECT setting FROM pg_config WHERE name = 'SHAREDIR')), '/dpfp-python')
+            AS path
+    WHERE (pg_stat_file(path, true)).isdir ORDER BY place LIMIT 1
+$$;
 COMMENT ON FUNCTION dpfp.package_path IS 'Internal: where the Python package is installed';
 
 CREATE FUNCTION dpfp.dispatch(operation text, arguments json) RETURNS jsonb
 LANGUAGE plpython3u VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-import sys
+import json, sys
+
+def refusal(message, detail, hint):
+    return json.dumps({"sqlstate": "55000", "message": message, "detail": detail, "hint": hint})
+
 if "dpfp" not in sys.modules:
-    sys.path.insert(0, plpy.execute("SELECT dpfp.package_path() AS path")[0]["path"])
+    if sys.version_info < (3, 11):
+        return refusal(
+            "dpfp needs Python 3.11 or later in the server",
+            "PL/Python embeds Python %d.%d, whichever python3 is on your PATH." % sys.version_info[:2],
+            "Use a PL/Python that was built for a later Python, such as that of Debian 12 or Ubuntu 24.04.",
+        )
+    path = plpy.execute("SELECT dpfp.package_path() AS path")[0]["path"]
+    if path is None:
+        return refusal(
+            "the Python package of dpfp is not installed on this server",
+            'There is no folder "dpfp-python" beside the folder "extension" in which the server looks for dpfp.',
+            "Install dpfp for this server. If it is under a prefix, set extension_control_path for all sessions.",
+        )
+    sys.path.insert(0, path)
 from dpfp.server.dispatch import dispatch
 return dispatch("0.2.0", operation, arguments)
 $$;

@@ -1,6 +1,7 @@
 """Getting dpfp onto a server, off it, and from one version to the next."""
 
 import os
+import re
 import shutil
 
 import pytest
@@ -97,12 +98,11 @@ def test_a_source_in_an_unknown_format_is_refused(db):
 
 
 def write_next_version(checkout, version):
-    """The steps that docs/operations.md gives."""
+    """The steps that docs/installing.md gives."""
     for name in ("extension/dpfp.control", "plpython/dpfp/__init__.py", "sql/call.sql"):
         (checkout / name).write_text((checkout / name).read_text().replace(__version__, version))
-    call = (checkout / "sql/call.sql").read_text()
-    dispatch = call[call.index("FUNCTION dpfp.dispatch") : call.index("COMMENT ON FUNCTION dpfp.dispatch")]
-    (checkout / f"extension/dpfp--{__version__}--{version}.sql").write_text(f"CREATE OR REPLACE {dispatch}")
+    rules = checkout / "extension/pgxs.mk"
+    rules.write_text(re.sub(r"RELEASED := .*", rf"\g<0> {__version__}", rules.read_text()))
 
 
 def test_a_new_package_refuses_the_old_sql_until_the_extension_is_updated(checkout):
@@ -124,3 +124,28 @@ def test_a_new_package_refuses_the_old_sql_until_the_extension_is_updated(checko
             assert copy_of(db, "dpfp_shares.patients_sp_1") == copy
             db.run("ALTER EXTENSION dpfp UPDATE; SELECT dpfp_share('patients', 'sp_2')")
             assert db.accused("TABLE dpfp_shares.patients_sp_1") == ["sp_1"]
+
+
+def test_a_python_that_is_too_old_is_named(db):
+    db.run("DO LANGUAGE plpython3u 'import sys; sys.version_info = (3, 9, 2)'")
+    error = db.refusal("SELECT dpfp_composition(1, 1)")
+    assert "Python 3.11 or later" in error.message_primary
+    assert "Python 3.9" in error.message_detail
+
+
+def test_a_server_without_the_python_package_says_so():
+    with Installation() as installation, Cluster(installation) as cluster, cluster.database("bare") as connection:
+        shutil.rmtree(installation.sharedir / "dpfp-python")
+        assert "is not installed" in Database(connection).refusal("SELECT dpfp_composition(1, 1)").message_primary
+
+
+def test_it_runs_from_a_prefix_on_extension_control_path(bare):
+    if bare.major < 18:
+        pytest.skip("extension_control_path came with PostgreSQL 18")
+    bare.install(PROJECT, "prefix=/elsewhere")
+    config = {"extension_control_path": f"/missing:$system:{bare.root}/elsewhere/share/postgresql"}
+    with Cluster(bare, config) as cluster, cluster.database("prefixed") as connection:
+        db = Database(connection)
+        db.run("CREATE ROLE owner; GRANT CREATE ON SCHEMA public TO owner; SET ROLE owner")
+        create_patients(db)
+        assert db.accused(f"TABLE {db.share('patients', 2)[1]}") == ["sp_2"]

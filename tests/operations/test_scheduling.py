@@ -23,6 +23,8 @@ def assert_work_is_done(db):
 
 @pytest.mark.parametrize("background_workers", ["off", "on"])
 def test_pg_cron_runs_the_queue(installation, background_workers):
+    if installation.major > 15 and not (installation.libdir / "pg_cron.so").exists():
+        pytest.skip("this build of PostgreSQL has no pg_cron")
     config = {"shared_preload_libraries": "pg_cron", "cron.use_background_workers": background_workers}
     with Cluster(installation, config, auto_start=0) as cluster:
         cluster.config["cron.host"] = cluster.socket_directory

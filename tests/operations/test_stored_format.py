@@ -3,20 +3,28 @@
 import pytest
 
 from dpfp import __version__
-from sandbox.installation import PROJECT
 from tests.fixtures.record import AFTER_THE_DUMP, as_csv
-from tests.operations.support import run
+from tests.operations.versions import EARLIER, FOLDERS, UPDATE, dump_and_restore, restore, start_as
 
-FOLDERS = sorted(dump.parent for dump in PROJECT.glob("tests/fixtures/*/database.dump"))
+WAYS = [(folder, "restored") for folder in FOLDERS]
+WAYS += [(folder, way) for folder in EARLIER for way in ("updated", "updated and moved")]
 
 
-@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
-def folder(request, installation, cluster, db):
-    """A version's folder, whose dump is restored in `db`."""
-    db.run("DROP EXTENSION dpfp, plpython3u")
-    restore = [installation.bindir / "pg_restore", "--exit-on-error", "--dbname", cluster.conninfo(db.name)]
-    run(*restore, request.param / "database.dump")
-    return request.param
+@pytest.fixture(params=WAYS, ids=lambda case: f"{case[0].name} {case[1]}")
+def folder(request, cluster, db, tmp_path):
+    """A version's folder, whose database has become `db` in one of the ways there are."""
+    folder, way = request.param
+    if way == "restored":
+        db.run("DROP EXTENSION dpfp, plpython3u")
+    else:
+        start_as(folder, cluster, db)
+    restore(folder / "database.dump", cluster, db)
+    if way != "restored":
+        assert db.value("SELECT extversion FROM pg_extension WHERE extname = 'dpfp'") == folder.name
+        db.run(UPDATE)
+    if way == "updated and moved":
+        dump_and_restore(cluster, db, tmp_path)
+    return folder
 
 
 def test_this_version_is_recorded():
