@@ -4,7 +4,8 @@
 # make lint        ruff, mypy and pgspot
 # make paper       reproduce the paper's tables
 # make attacks     measure tracing under attack
-# make bench       measure speed and size; ARGS passes options to any of these three
+# make utility     measure how right realistic copies and corrected answers are
+# make bench       measure speed and size; ARGS passes options to any of these four
 #
 # Those install what they need (sandbox/setup.sh) and use throwaway clusters. These need only make and PGXS:
 #
@@ -44,7 +45,7 @@ setup:
 	@$(if $(DOWNLOADS),PG_CONFIG=pg_config) sandbox/setup.sh dev $(EXTRAS)
 	@sandbox/download.sh $(DOWNLOADS)
 
-lint paper attacks bench: EXTRAS := experiments
+lint paper attacks utility bench: EXTRAS := experiments
 
 demo: setup
 	@$(BIN)/python -m sandbox.demo
@@ -65,7 +66,7 @@ lint: setup
 	$(PGSPOT) $(BUILD)/dpfp--$(VERSION).sql
 	$(PGSPOT) --ignore PS015 $(BUILD)/dpfp--*--$(VERSION).sql
 
-paper attacks bench: setup
+paper attacks utility bench: setup
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 dist:
@@ -79,4 +80,4 @@ clean:
 	rm -rf build dist plpython/*.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find experiments plpython sandbox tests -name __pycache__ -prune -exec rm -r {} +
 
-.PHONY: all install uninstall setup demo psql test lint paper attacks bench dist deb clean
+.PHONY: all install uninstall setup demo psql test lint paper attacks utility bench dist deb clean
