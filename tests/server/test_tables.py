@@ -87,7 +87,7 @@ def test_rows_come_in_key_order_and_not_in_the_sources(db, key):
     db.run("ALTER TABLE t ADD PRIMARY KEY (id); SET dpfp.batch_rows = 500")
     (view,) = db.share("t")
     db.run("INSERT INTO t SELECT id, ward FROM people WHERE n > 2000 ORDER BY ward; SELECT dpfp_refresh('t')")
-    assert db.column(f"SELECT id FROM {view}") == db.column("SELECT id FROM people ORDER BY n > 2000, id")
+    assert db.column(f"SELECT id FROM {view}") == db.column("SELECT id FROM people ORDER BY id")
 
 
 def test_a_key_repeated_in_an_inheritance_child_is_refused(db):

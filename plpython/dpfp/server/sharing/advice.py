@@ -20,7 +20,6 @@ from dpfp.server.postgres.messages import counted, listed, literal, notice, quot
 from dpfp.server.sharing.planning import Draft
 
 RARE = 2  # a value in so few rows says, by being in the domain, that they are in the table
-_SUSPECT_TURNOVER = 0.2  # the share of rows that one refresh both removes and adds
 
 Effects = Mapping[int, NoiseEffect]
 
@@ -57,15 +56,6 @@ def check_domains(plans: Sequence[ColumnPlan], effects: Effects, settings: Setti
             )
         stand_in = "a random value of it" if isinstance(plan.marking.domain, Labels) else "its nearer bound"
         warning(message, f"{detail} They were marked as {stand_in}.", "A reissue infers the domain anew.")
-
-
-def check_turnover(name: str, rows: int, added: int, removed: int) -> None:
-    if min(added, removed) > _SUSPECT_TURNOVER * rows:
-        warning(
-            f"{counted(removed, 'key')} of {name} went and {added:,} came",
-            "If the same people are back under new keys, they got fresh noise, which dpfp.budget does not count.",
-            "Keep each row's key when you reload a table.",
-        )
 
 
 def check_reissue(before: Sequence[ColumnPlan], after: Sequence[ColumnPlan]) -> None:

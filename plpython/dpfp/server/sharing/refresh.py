@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.marking.differences import suspect_turnover
 from dpfp.core.marking.marker import MarkedBatch, Marker
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import counted, literal, notice
+from dpfp.server.postgres.messages import counted, literal, notice, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing import advice, issuing
 from dpfp.server.sharing.planning import key_is_enforced
-from dpfp.server.sharing.rereading import reread
-from dpfp.server.store import loading, releases, shares, sources
-from dpfp.server.store.comparison import Comparison
+from dpfp.server.sharing.rereading import key_casts, reread
+from dpfp.server.store import comparison, loading, releases, row_order, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 
@@ -29,24 +29,44 @@ def _marked(snapshot: Snapshot, marker: Marker, chosen: NDArray[np.bool_]) -> It
             yield marker.mark(batch, rows)
 
 
-def _follow(relation: Relation, release: Release) -> db.Row:
-    snapshot = reread(relation, release)
-    marker, comparison = release.marker(), Comparison(release)
-    comparison.fill(snapshot, marker, check_key=not key_is_enforced(relation, release.key_columns))
-    removed, returned = comparison.move_rows()
-    new, stale = comparison.finish(snapshot.rows)
-    if added := int(new.sum()):
-        loading.load(release, _marked(snapshot, marker, new), added, snapshot.order)
+def _note_turnover(release: Release, rows: int, added: int, changes: comparison.Changes) -> None:
+    still_gone = max(release.last_removed - changes.returned, 0)
+    if suspect := suspect_turnover(release.rows or rows, (added, changes.removed), (release.last_added, still_gone)):
+        warning(
+            f"{counted(suspect[1], 'key')} of {release.source.name} went and {suspect[0]:,} came",
+            "If the same people are back under new keys, they got fresh noise, which dpfp.budget does not count.",
+            "Keep each row's key when you reload a table.",
+        )
+        release.last_added = release.last_removed = 0
+    elif added or changes.removed or changes.returned:
+        release.last_added, release.last_removed = added, changes.removed + still_gone * (added == 0)
+
+
+def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
+    """Bring one release in line with a snapshot that `reread` took. Run this as the table's owner."""
+    marker, former_end = release.marker(), row_order.end(release)
+    enforced = key_is_enforced(relation, release.key_columns)
+    changes = comparison.compare(release, snapshot, marker, key_casts(relation, release), check_key=not enforced)
+    if changes.removed and not changes.returned:
+        former_end = row_order.end(release)
+    if added := int(changes.new.sum()):
+        loading.load(release, _marked(snapshot, marker, changes.new), added, snapshot.order)
         advice.check_domains(release.plans, marker.effects, release.source.settings)
-    advice.check_turnover(relation.label, release.rows, added, removed)
-    release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + removed - returned
+    _note_turnover(release, snapshot.rows, added, changes)
+    release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + changes.removed - changes.returned
     release.save(marker)
-    if stale:
+    row_order.restore(release, former_end, added + changes.returned)
+    if stale := changes.stale:
         notice(
             f"{counted(stale, 'row')} of {relation.label} changed since marking; the views show them as they were",
             hint=f"dpfp_refresh({literal(relation.label)}, reissue => true) marks them anew, and spends budget.",
         )
-    return {"rows_added": added, "rows_removed": removed, "rows_returned": returned, "rows_stale": stale}
+    return {
+        "rows_added": added,
+        "rows_removed": changes.removed,
+        "rows_returned": changes.returned,
+        "rows_stale": stale,
+    }
 
 
 def _reissue(history: list[Release]) -> db.Row:
@@ -67,5 +87,8 @@ def _reissue(history: list[Release]) -> db.Row:
 def refresh(oid: int, reissue: bool | None) -> db.Row:
     source = sources.lock(sources.get(oid))
     relation, history = source.table(), releases.of(source)
-    counts = _reissue(history) if reissue else as_role(relation.owner, lambda: _follow(relation, history[-1]))
+    if reissue:
+        counts = _reissue(history)
+    else:
+        counts = as_role(relation.owner, lambda: follow(relation, history[-1], reread(relation, history[-1])))
     return {"release": source.release, **counts}

@@ -1,6 +1,7 @@
 """Putting marked batches into a release's table."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import IO, Any
 
 import plpy
@@ -71,33 +72,46 @@ def _run_all(statements: Sequence[str]) -> None:
         db.run(statement)
 
 
-def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]]) -> None:
-    """The last casts may run a user's code, so the current role makes them, between two views lent to it.
+@contextmanager
+def lent(release: Release, query: str, table: str) -> Iterator[tuple[str, str]]:
+    """Two views by which the current role can read a query and add to a table, so that a user's casts run as that role.
 
-    The staging table and the views are dropped again before any other transaction can see them.
+    They are dropped again, or rolled back, before any other transaction can see them.
     """
-    staging, outlet, inlet = f"{release.table}_staging", f"dpfp.outlet_{release.id}", f"dpfp.inlet_{release.id}"
-    role, types, values = db.quote(db.value("SELECT current_user")), release.column_types(), _staged_values(release)
+    outlet, inlet, role = f"dpfp.outlet_{release.id}", f"dpfp.inlet_{release.id}", db.value("SELECT current_user")
+    _run_all(
+        [
+            f"CREATE VIEW {outlet} AS {query}",
+            f"CREATE VIEW {inlet} AS TABLE {table}",
+            f"GRANT SELECT ON {outlet} TO {db.quote(role)}",
+            f"GRANT INSERT ON {inlet} TO {db.quote(role)}",
+        ]
+    )
+    yield outlet, inlet
+    _run_all([f"DROP VIEW {outlet}, {inlet}"])
+
+
+def insert_staged(release: Release, staging: str, values: dict[str, str], table: str) -> None:
+    """Fill one of a release's tables, in key order. `values` has SQL over `staging` for each of its columns."""
+    types = release.column_types()
+    decoded = ", ".join(f"{values[name]} AS {name}" for name in types)
+    casts = ", ".join(f"{name}::{sql}" for name, sql in types.items())
+    with lent(release, f"SELECT {decoded} FROM {staging}, {release.domains}", table) as (outlet, inlet):
+        db.run(f"INSERT INTO {inlet} SELECT {casts} FROM {outlet} ORDER BY {release.key_list}")
+
+
+def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]]) -> None:
+    staging = f"{release.table}_staging"
     definitions = [
         *map(raw_definition, release.key_plans),
         "digest int8",
         *(f"cell_{plan.position} {layout.cell_type(plan)}" for plan in release.having("mark")),
         *map(raw_definition, release.having("keep")),
     ]
-    decoded = ", ".join(f"{values[name]} AS {name}" for name in types)
-    _run_all(
-        [
-            f"CREATE UNLOGGED TABLE {staging} ({', '.join(definitions)})",
-            f"CREATE VIEW {outlet} AS SELECT {decoded} FROM {staging}, {release.domains}",
-            f"CREATE VIEW {inlet} AS TABLE {release.table}",
-            f"GRANT SELECT ON {outlet} TO {role}",
-            f"GRANT INSERT ON {inlet} TO {role}",
-        ]
-    )
+    _run_all([f"CREATE UNLOGGED TABLE {staging} ({', '.join(definitions)})"])
     copy(staging, batches)
     try:
-        casts = ", ".join(f"{name}::{sql}" for name, sql in types.items())
-        db.run(f"INSERT INTO {inlet} SELECT {casts} FROM {outlet} ORDER BY {release.key_list}")
+        insert_staged(release, staging, _staged_values(release), release.table)
     except plpy.spiexceptions.CheckViolation as error:
         names = quoted(plan.name for plan in release.having("mark") if str(error.spidata[8]) in plan.type.sql)
         hint = f'Give {names or "the column"} "values", or a "min", "max" and "step", that its type allows.'
@@ -105,7 +119,7 @@ def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]])
     except plpy.spiexceptions.ProgramLimitExceeded as error:
         hint = "Omit some columns. Enums, domains and citext take the most room."
         raise Refusal(f"a marked {error}", hint=hint, sqlstate=LIMIT_EXCEEDED) from None
-    _run_all([f"DROP VIEW {outlet}, {inlet}", f"DROP TABLE {staging}"])
+    _run_all([f"DROP TABLE {staging}"])
 
 
 def load(release: Release, batches: Iterable[MarkedBatch], total: int, order: KeyOrder) -> None:

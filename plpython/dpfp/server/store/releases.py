@@ -20,7 +20,11 @@ from dpfp.server.store import layout
 from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import Source
 
-_FIELDS = "id, number, epsilon, key_columns, salt, rows, hidden_rows, least_density"
+_QUICK_TO_SORT = 20_000  # rows
+_FIELDS = """
+    id, number, epsilon, key_columns, salt, rows, hidden_rows, least_density, in_order, last_added,
+    coalesce(last_removed, hidden_rows) AS last_removed
+"""
 
 
 @dataclass
@@ -34,6 +38,9 @@ class Release:
     rows: int
     hidden_rows: int
     least_density: float
+    in_order: bool  # whether its rows are known to lie in key order
+    last_added: int  # by the last refresh that changed any row
+    last_removed: int
 
     @property
     def table(self) -> str:
@@ -97,10 +104,11 @@ class Release:
         db.run(
             """
             UPDATE dpfp_private.releases SET rows = $2, hidden_rows = $3, least_density = $4, densities = $5,
-                marked_at = now()
+                last_added = $6, last_removed = $7, marked_at = now()
             WHERE id = $1
             """,
             *(self.id, self.rows, self.hidden_rows, self.least_density, marker.densities.to_bytes()),
+            *(self.last_added, self.last_removed),
         )
 
 
@@ -156,8 +164,8 @@ def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], 
     source.release += 1
     epsilon = max(plan.marking.epsilon for plan in plans if plan.action == "mark")
     query = f"""
-        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt) VALUES ($1, $2, $3, $4, $5)
-        RETURNING {_FIELDS}
+        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt, in_order)
+        VALUES ($1, $2, $3, $4, $5, true) RETURNING {_FIELDS}
     """
     release = Release(source, **db.rows(query, source.id, source.release, epsilon, key_columns, salt)[0])
     release.plans = list(plans)
@@ -184,6 +192,8 @@ def complete(release: Release, summaries: Sequence[dict[str, Any]]) -> None:
             db.run(f"ALTER TABLE {table} ADD PRIMARY KEY ({release.key_list})")
     except plpy.spiexceptions.UniqueViolation:
         raise duplicate_keys(release.source.name, release.key_columns) from None
+    if release.rows <= _QUICK_TO_SORT:  # a short row may have filled a gap in an earlier page, which shows nothing
+        db.run("SELECT dpfp_private.sort_release($1::regclass)", release.table)
     if any(layout.typed_columns(plan) for plan in release.key_plans):
         visible = ", ".join(layout.visible_value(plan) for plan in release.key_plans)
         db.run(f"CREATE INDEX ON {release.table} ({visible})")

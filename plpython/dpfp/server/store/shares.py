@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from dpfp.core.method import svt
 from dpfp.core.method.schemes import mirrored
 from dpfp.server.postgres import db, session
-from dpfp.server.store import views
+from dpfp.server.store import row_order, views
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import Source
@@ -73,6 +73,7 @@ def record_revoked(share: Share) -> None:
 def open_view(share: Share, release: Release, reader: str | None) -> str:
     """Make the share's view if it is revoked or missing, and let the owner and a reader in."""
     view = views.qualified(share.view_name)
+    row_order.restore(release)
     if share.revoked or not views.exists(view):
         views.show(view, release, share.id)
         record_open(share, release.number)
