@@ -2,17 +2,12 @@ import codecs
 import datetime
 import gzip
 import hashlib
-import io
-import zipfile
-from pathlib import Path
 
 import pytest
 
-from dpfp.client.console import Console
 from dpfp.client.errors import Failure
-from dpfp.client.reading.delimited import LONGEST_RECORD
-from dpfp.client.reading.leak import Options, open_leak
-from tests.client.files import as_csv, as_xlsx, rezipped
+from dpfp.client.reading.records import LONGEST_RECORD
+from tests.client.files import Read, as_csv, as_xlsx, rezipped
 
 TABLE = [
     ["id", "city", "amount", "note"],
@@ -24,16 +19,6 @@ TABLE = [
 CSV = as_csv(TABLE)
 XLSX = as_xlsx(data=TABLE)
 SHEET = "xl/worksheets/sheet1.xml"
-
-
-class Read:
-    def __init__(self, content, **options):
-        Path("leak").write_bytes(content.encode() if isinstance(content, str) else content)
-        console = Console()
-        with open_leak("leak", Options(**options), console) as leak:
-            self.table = [leak.file.columns, *leak.rows()]
-        self.file = leak.file
-        self.said = "\n".join(line for message in console.messages for line in message.lines())
 
 
 SAVED_AS = {
@@ -157,13 +142,6 @@ def test_damaged_lines_can_be_skipped_unless_they_are_most_of_the_file():
         Read('a,b\n1,2\n3,"4\n5,6\n7,8\n', skip_damaged=True)
 
 
-def _zip_of_csv():
-    data = io.BytesIO()
-    with zipfile.ZipFile(data, "w") as archive:
-        archive.writestr("leak.csv", CSV)
-    return data.getvalue()
-
-
 ENTITIES = b'<!DOCTYPE x [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;&a;">]>'
 MEGABYTE = {"max_size": 1 << 20}
 REFUSED = {
@@ -177,10 +155,8 @@ REFUSED = {
     "a table holds at most 1,600": ("a," * 2000, {}),
     "the row at line 2 is longer than": ("a,b\n" + "," * LONGEST_RECORD + "\n", {}),
     "binary data": (bytes(range(256)) * 9, {}),
-    "the file is JSON": ('[{"a": 1, "b": 2}]', {}),
     "HTML or XML": ("<html><table></table></html>", {}),
-    "an old .xls workbook": (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}),
-    "not an xlsx workbook": (_zip_of_csv(), {}),
+    "the workbook is damaged: Expected": (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}),
     "the gzip file is damaged": (gzip.compress(CSV.encode())[:-9], {}),
     "the workbook is damaged: File is not a zip": (XLSX[:-200], {}),
     "the workbook is damaged: no element": (rezipped(XLSX, SHEET, lambda xml: xml.split(b"</sheetData>")[0]), {}),

@@ -108,3 +108,16 @@ def test_the_report_replaces_neither_the_leak_nor_an_older_report(dpfp):
 )
 def test_a_p_value_is_rounded_up(log10_p, shown):
     assert scientific(log10_p) == shown
+
+
+def test_the_report_explains_its_terms_and_what_an_innocent_matches(report, copies):
+    page = report(copies("sp_7"))
+    for fact in [
+        "still matches about three quarters of the bits",
+        "A release is one edition",
+        "each a 0 or a 1",
+        "the number of cells is not the number of bits",
+        "does not say whose copy it came from",
+    ]:
+        assert fact in page.text
+    assert 65 <= int(re.search(r"not named matches (\d+)%", page.text)[1]) <= 85

@@ -1,15 +1,17 @@
 """`dpfp accuse`: load a file into a temporary table, and have the extension score every recipient against it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from psycopg import sql
 
-from dpfp.client import database, importing
+from dpfp.client import database, hints, importing
 from dpfp.client.console import Console
 from dpfp.client.database import Connection
-from dpfp.client.reading.leak import File, Leak
+from dpfp.client.reading.leak import File
+from dpfp.client.reading.opening import Skipped, Tables
 
 FALSE_ACCUSATION = 1e-6
 
@@ -27,6 +29,7 @@ _AUDIT = """
     WHERE inquiry = (SELECT max(inquiry) FROM dpfp.accusations WHERE "time" = now())
     ORDER BY log10_p, rows_matched DESC, source, release
 """
+_SCHEMES = "SELECT array_agg(DISTINCT scheme) FROM dpfp.sources WHERE source = ANY (%s)"
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,14 @@ class Verdict:
     database: str
     role: str
     time: datetime
+    tables: list[File]  # those that were read from the file
+    skipped: list[Skipped]
+    schemes: list[str]  # of the sources tested
 
 
 def accuse(
     connection: Connection,
-    leak: Leak,
+    tables: Tables,
     console: Console,
     *,
     source: str | None,
@@ -82,16 +88,23 @@ def accuse(
     """The inquiry is committed to dpfp.accusations before anyone learns its result."""
     query = sql.SQL(_SCORES).format(database.function(connection, "dpfp_scores"))
     source_oid = None if source is None else database.relation_oid(connection, source)
-    # The audit trail keeps the table's name, which so ties the inquiry to the file.
-    name = database.storable(leak.file.name, leak.options.database_codec)
-    table = sql.Identifier("pg_temp", database.clipped(name, f" sha256:{leak.file.sha256[:16]}"))
+    scores, audit = [], []
     with connection.transaction():
-        file = importing.load(connection, leak, table, console)
-        arguments = (database.relation_oid(connection, table.as_string(connection)), source_oid)
-        with console.step("Tracing"):
-            scores = [Score(**row) for row in connection.execute(query, (*arguments, false_accusation, columns))]
-        audit = connection.execute(_AUDIT).fetchall()
-        connection.execute(sql.SQL("DROP TABLE {}").format(table))
+        loaded, files = importing.load_all(connection, tables, console)
+        for table in loaded:
+            leaked = database.relation_oid(connection, table.as_string(connection))
+            with console.step("Tracing"), console.rewording(hints.translated):
+                rows = connection.execute(query, (leaked, source_oid, false_accusation / len(loaded), columns))
+            scores += [Score(**row) for row in rows]
+            audit += connection.execute(_AUDIT).fetchall()
+            connection.execute(sql.SQL("DROP TABLE {}").format(table))
+    paid = [replace(each, log10_p=min(0, each.log10_p + math.log10(len(loaded)))) for each in scores]
+    best: dict[tuple[str, str], Score] = {}
+    for each in sorted(paid, key=lambda score: score.log10_p):
+        best.setdefault((each.recipient, each.source), each)
+    scores = list(best.values())
+    audit.sort(key=lambda row: (row["reason"] is not None, -(row["rows_matched"] or 0)))
+    file = files[0] if len(files) == 1 else replace(tables.file, rows=sum(each.rows for each in files))
     matches: list[Match] = []
     for row in audit:
         match = Match(row["source"], row["release"], row["rows_matched"], row["bits_recovered"], row["evidence"])
@@ -108,4 +121,7 @@ def accuse(
         database=connection.info.dbname,
         role=audit[0]["role"],
         time=audit[0]["time"],
+        tables=files,
+        skipped=tables.skipped,
+        schemes=database.value(connection, _SCHEMES, [score.source for score in scores]) or [],
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 from dpfp import __version__
 from dpfp.client import wording
 from dpfp.client.accusing import FALSE_ACCUSATION
-from dpfp.client.reading.content import MAX_SIZE
+from dpfp.client.reading.workspace import MAX_SIZE
 
 _EXIT_CODES = "exit status: 0 done (for accuse: somebody is accused), 1 error, 2 wrong usage, 3 nobody is accused"
 
@@ -60,11 +60,12 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV or xlsx, plain or gzipped; - for standard input")
+    formats = "CSV, xlsx, xls, ods, Parquet, JSON, HTML, SQLite or an SQL dump, or an archive or folder of those"
+    parser.add_argument("file", metavar="FILE", help=f"{formats}; - for standard input")
     group = parser.add_argument_group("reading the file (detected unless given)")
     group.add_argument("--encoding", metavar="NAME", type=_encoding, help="such as cp1252 or utf-16-le")
     group.add_argument("--delimiter", metavar="CHAR", type=_delimiter, help="one character, or the word tab")
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--sheet", "--table", metavar="NAME", dest="sheet", help="read this sheet or table only")
     group.add_argument("--header-line", metavar="N", type=_line, help="the line of the column names; 0 for none")
     group.add_argument(
         "--max-size",

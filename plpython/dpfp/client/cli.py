@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 from argparse import Namespace
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import asdict
 from datetime import datetime
 from enum import IntEnum
@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 import psycopg
 
-from dpfp.client import accusing, arguments, database, exporting, importing, report, summaries
+from dpfp.client import accusing, arguments, database, exporting, hints, importing, report, summaries
 from dpfp.client.console import Console, Message
 from dpfp.client.database import Connection
 from dpfp.client.errors import Failure
 from dpfp.client.outputs import Output
-from dpfp.client.reading.leak import Leak, Options, open_leak
+from dpfp.client.reading.opening import open_leak, open_tables
+from dpfp.client.reading.workspace import Options
 from dpfp.client.wording import printable
 
 
@@ -54,7 +55,8 @@ def run(command_line: list[str]) -> Status:
         with database.connect(options.dbname, console) as connection:
             outcome = command(connection, options, console)
     except (Failure, psycopg.Error, OSError, UnicodeEncodeError, KeyboardInterrupt) as error:
-        outcome = _failed(error, console)
+        with console.rewording(hints.translated) if options.command == "accuse" else nullcontext():
+            outcome = _failed(error, console)
     if options.json:
         fields = {**outcome.fields, "messages": [asdict(message) for message in console.messages]}
         _print(json.dumps(fields, indent=2, default=datetime.isoformat) + "\n")
@@ -79,7 +81,7 @@ def _export(connection: Connection, options: Namespace, console: Console) -> Out
 
 
 def _import(connection: Connection, options: Namespace, console: Console) -> Outcome:
-    with _open_leak(connection, options, console, skip_damaged=False) as leak:
+    with open_leak(options.file, _reading(connection, options, skip_damaged=False), console) as leak:
         result = importing.import_leak(connection, leak, options.table, console)
     return Outcome(asdict(result), summaries.of_import(result))
 
@@ -90,11 +92,11 @@ def _accuse(connection: Connection, options: Namespace, console: Console) -> Out
         raise Failure("the report would replace the leaked file", hint="Give --report another name.")
     with (
         Output(page, force=options.force) if page else nullcontext() as output,
-        _open_leak(connection, options, console, skip_damaged=True) as leak,
+        open_tables(options.file, _reading(connection, options, skip_damaged=True), console) as tables,
     ):
         verdict = accusing.accuse(
             connection,
-            leak,
+            tables,
             console,
             source=options.source,
             false_accusation=options.false_accusation,
@@ -103,17 +105,18 @@ def _accuse(connection: Connection, options: Namespace, console: Console) -> Out
         if output:
             output.write(report.render(verdict, console.messages))
             output.publish()
+    fields = asdict(verdict)
+    del fields["schemes"]
+    parts = {key: fields.pop(key) for key in ("tables", "skipped")}
     return Outcome(
-        {**asdict(verdict), "report": page and str(page)},
+        fields | {"report": page and str(page)} | (parts if len(verdict.tables) + len(verdict.skipped) > 1 else {}),
         summaries.of_verdict(verdict) + ([f"The report is in {page}."] if page else []),
         Status.DONE if verdict.accused else Status.NOBODY_ACCUSED,
     )
 
 
-def _open_leak(
-    connection: Connection, options: Namespace, console: Console, *, skip_damaged: bool
-) -> AbstractContextManager[Leak]:
-    reading = Options(
+def _reading(connection: Connection, options: Namespace, *, skip_damaged: bool) -> Options:
+    return Options(
         options.encoding,
         options.delimiter,
         options.sheet,
@@ -122,7 +125,6 @@ def _open_leak(
         skip_damaged,
         database.codec(connection),
     )
-    return open_leak(options.file, reading, console)
 
 
 def _failed(error: BaseException, console: Console) -> Outcome:
@@ -141,5 +143,5 @@ def _failed(error: BaseException, console: Console) -> Outcome:
         case _:
             message = Message("ERROR", str(error))
     console.tell(message)
-    fields = {"error": {**asdict(message), "sqlstate": getattr(error, "sqlstate", None)}}
+    fields = {"error": {**asdict(console.messages[-1]), "sqlstate": getattr(error, "sqlstate", None)}}
     return Outcome(fields, [], Status.INTERRUPTED if isinstance(error, KeyboardInterrupt) else Status.ERROR)

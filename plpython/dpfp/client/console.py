@@ -4,9 +4,9 @@ import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from typing import Self
 
 from psycopg.errors import Diagnostic
@@ -46,11 +46,25 @@ class Console:
     def __init__(self, *, quiet: bool = False) -> None:
         self.quiet = quiet
         self.messages: list[Message] = []
+        self._reword: Callable[[Message], Message] = lambda message: message
         self._terminal = sys.stderr.isatty()
         self._lock = threading.Lock()
         self._width = 0  # of the progress line now on the terminal
 
+    @contextmanager
+    def rewording(self, reword: Callable[[Message], Message]) -> Iterator[None]:
+        before, self._reword = self._reword, reword
+        try:
+            yield
+        finally:
+            self._reword = before
+
+    def about(self, subject: str) -> AbstractContextManager[None]:
+        """Say which of several files or tables the messages are about."""
+        return self.rewording(lambda told: replace(told, message=f"{subject}: {told.message}") if subject else told)
+
     def tell(self, message: Message) -> None:
+        message = self._reword(message)
         self.messages.append(message)
         if not self.quiet or message.severity != "NOTICE":
             self._write("".join(f"{line}\n" for line in message.lines()))

@@ -1,64 +1,45 @@
-"""`dpfp accuse --report`: the verdict as one page that needs no script, font or network."""
+"""`dpfp accuse --report`: the verdict as one page, for a reader who does not know dpfp."""
 
-import math
-from datetime import datetime
+from statistics import median
 
-import jinja2
-from markupsafe import Markup
-
-from dpfp import __version__
-from dpfp.client import wording
+from dpfp.client import pages
 from dpfp.client.accusing import Verdict
 from dpfp.client.chart import Chart
 from dpfp.client.console import Message
+from dpfp.client.reading.leak import File
 
-_LARGE_NUMBERS = {6: "a million", 9: "a billion", 12: "a trillion"}
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs"}
+_FORMATS = {
+    "xlsx": "A workbook",
+    "xls": "A workbook",
+    "ods": "A workbook",
+    "parquet": "Parquet",
+    "json": "JSON",
+    "html": "A web page",
+    "sqlite": "An SQLite database",
+    "sql": "An SQL dump, none of which was run",
+    "zip": "A zip archive",
+    "tar": "A tar archive",
+    "folder": "A folder",
+}
 
 
 def render(verdict: Verdict, messages: list[Message]) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("dpfp.client"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: wording.printable(value) if type(value) is str else value,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "counted": wording.counted,
-        "number": "{:,}".format,
-        "moment": _moment,
-        "odds": _odds,
-        "probability": _probability,
-        "delimiter": lambda character: _DELIMITERS.get(character, f"“{character}”"),
-    }
-    return environment.get_template("report.html").render(
-        vars(verdict),
+    sources = {score.source for score in verdict.accused}
+    others = [each for each in verdict.scores if each.source in sources and each.bits_recovered and not each.accused]
+    return pages.render(
+        "report.html",
+        **vars(verdict),
         names=list(dict.fromkeys(score.recipient for score in verdict.accused)),
+        others_match=median(each.bits_matched / each.bits_recovered for each in others) if others else None,
         chart=Chart.of(verdict),
         warnings=[message for message in messages if message.severity == "WARNING"],
-        version=__version__,
+        read_as=_read_as,
     )
 
 
-def _moment(time: datetime) -> str:
-    return f"{time.day} {time:%B %Y, %H:%M} UTC"
-
-
-def _probability(log10_p: float) -> Markup:
-    mantissa, exponent = wording.scientific(log10_p)
-    if exponent >= -2:
-        return Markup("{:g}").format(float(f"{mantissa}e{exponent}"))
-    factor = "" if mantissa == "1" else f"{mantissa}\u00a0×\u00a0"
-    return Markup("{}10<sup>−{}</sup>").format(factor, -exponent)
-
-
-def _odds(probability: float) -> Markup:
-    """Rounded so that "at most" before it stays true."""
-    zeros = round(-math.log10(probability), 9)
-    if zeros in _LARGE_NUMBERS:
-        return Markup("1 in {}").format(_LARGE_NUMBERS[int(zeros)])
-    if zeros > 12:
-        return Markup("1 in 10<sup>{}</sup>").format(math.floor(zeros))
-    return Markup("1 in {:,}").format(math.floor(round(1 / probability, 3)))
+def _read_as(file: File) -> str:
+    how = _FORMATS.get(file.format) or f"Text in {(file.encoding or '').upper()}"
+    if file.delimiter:
+        how += f", separated by {_DELIMITERS.get(file.delimiter, f'“{file.delimiter}”')}"
+    return how + f", with column names in line {file.header_line}" * bool(file.header_line)

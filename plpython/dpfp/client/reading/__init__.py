@@ -1,1 +1,1 @@
-"""From a file as somebody saved it to named columns and rows of text. `leak.open_leak` is the way in."""
+"""From a file as somebody saved it to named columns and rows of text. `opening` is the way in."""

@@ -4,12 +4,18 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
-from io import BufferedRandom
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import BinaryIO
 
 from dpfp.client.console import Console
 from dpfp.client.errors import Failure
-from dpfp.client.reading.content import CHUNK, CONVERT, head
+from dpfp.client.reading.workspace import CHUNK
 from dpfp.client.wording import excerpt, quoted
+
+CONVERT = "dpfp reads CSV, spreadsheets, Parquet, JSON, HTML, SQLite and SQL dumps. Save its tables as one of those."
 
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -21,14 +27,39 @@ _MARKS = {
 _CODE_PAGES = [*(f"cp{number}" for number in range(1250, 1259)), "cp874", "cp932", "cp949", "big5", "gb18030"]
 _SAMPLE = 1 << 16
 _BINARY = re.compile(rb"[\x01-\x08\x0e-\x19]")
-_FOREIGN_CELL = re.compile(rb"(?<![^\r\n,;\t])[^\r\n,;\t\x80-\xff]*+[\x80-\xff][^\r\n,;\t]*")
+_FOREIGN_CELL = re.compile(rb"(?<![^\r\n,;\t<>])[^\r\n,;\t<>\x80-\xff]*+[\x80-\xff][^\r\n,;\t<>]*")
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_DECLARATION = re.compile(rb"""(?:<meta[^>]{1,200}charset=|\nSET client_encoding = )["']?([\w-]+)""", re.IGNORECASE)
 _CHOOSE = "Name the right encoding with --encoding, such as cp1252 or utf-16-le."
 
 
-def decode(data: BufferedRandom, encoding: str | None, console: Console) -> io.TextIOWrapper:
+@dataclass(frozen=True)
+class Text:
+    path: Path
+    encoding: str
+    errors: str
+
+    def open(self) -> io.TextIOWrapper:
+        """Without its byte-order mark."""
+        file = io.TextIOWrapper(self.path.open("rb"), self.encoding, self.errors, newline="")
+        if file.read(1) != "\ufeff":
+            file.seek(0)
+        return file
+
+    @cached_property
+    def sample(self) -> str:
+        with self.open() as file:
+            return file.read(4 * _SAMPLE)
+
+
+def decode(path: Path, encoding: str | None, console: Console) -> Text:
     """The whole file is checked here, so reading the result raises no UnicodeError."""
-    start, errors = head(data, _SAMPLE), "strict"
+    with path.open("rb") as data:
+        return Text(path, *_choose(data, encoding, console))
+
+
+def _choose(data: BinaryIO, encoding: str | None, console: Console) -> tuple[str, str]:
+    start, errors = data.read(_SAMPLE), "strict"
     chosen = encoding or _unicode_form(start)
     if chosen in (None, "utf-8") and len(_BINARY.findall(start)) > len(start) / 50:
         raise Failure("the file holds binary data, not text", hint=CONVERT)
@@ -39,12 +70,21 @@ def decode(data: BufferedRandom, encoding: str | None, console: Console) -> io.T
             chosen, errors = "utf-8", "dpfp-cp1252"
             console.warning(f"the file is UTF-8 with stray bytes, first in line {fault}; they were read as cp1252")
         else:
-            chosen = _guess(cells, console)
+            chosen = _declared(start) or _guess(cells, console)
         fault = _first_fault(data, chosen, errors)
     if fault is not None:
         raise Failure(f"line {fault} is not valid {chosen}", hint=_CHOOSE)
-    data.seek(0)
-    return io.TextIOWrapper(data, chosen or "utf-8", errors, newline="")
+    return chosen or "utf-8", errors
+
+
+def _declared(start: bytes) -> str | None:
+    """The code page that a web page or a dump names. As in browsers, Latin-1 stands for cp1252."""
+    if found := _DECLARATION.search(start):
+        name = re.sub("^WIN(?=1)", "cp", found[1].decode().upper())
+        with suppress(LookupError, UnicodeError):
+            if b"<a>".decode(name) == "<a>" and (codec := codecs.lookup(name).name) not in ("utf-8", "ascii"):
+                return "cp1252" if codec == "iso8859-1" else codec
+    return None
 
 
 def _unicode_form(start: bytes) -> str | None:
@@ -58,12 +98,12 @@ def _unicode_form(start: bytes) -> str | None:
     return None
 
 
-def _chunks(data: BufferedRandom) -> Iterator[bytes]:
+def _chunks(data: BinaryIO) -> Iterator[bytes]:
     data.seek(0)
     return iter(lambda: data.read(CHUNK), b"")
 
 
-def _first_fault(data: BufferedRandom, encoding: str, errors: str = "strict") -> int | None:
+def _first_fault(data: BinaryIO, encoding: str, errors: str = "strict") -> int | None:
     """The number of the first line that cannot be decoded."""
     decoder, line = codecs.getincrementaldecoder(encoding)(errors), 1
     try:
@@ -77,7 +117,7 @@ def _first_fault(data: BufferedRandom, encoding: str, errors: str = "strict") ->
     return None
 
 
-def _foreign_cells(data: BufferedRandom) -> list[bytes]:
+def _foreign_cells(data: BinaryIO) -> list[bytes]:
     """A sample of the different cells that are not ASCII, which alone tell one encoding from another."""
     cells: dict[bytes, None] = {}
     for chunk in _chunks(data):

@@ -1,36 +1,18 @@
-"""A leaked file, opened: its columns, its rows, and how it was read."""
+"""One leaked table: its columns, its rows, and how it was read."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import chain, dropwhile, islice
-from pathlib import PurePath
 from statistics import mode
 
-from dpfp.client.console import Console
 from dpfp.client.database import storable
 from dpfp.client.errors import Failure
-from dpfp.client.reading import decoding, header
-from dpfp.client.reading.content import MAX_SIZE, Content, open_content
-from dpfp.client.reading.delimited import Delimited
-from dpfp.client.reading.records import MOST_COLUMNS, Record
-from dpfp.client.reading.workbook import Workbook
-from dpfp.client.wording import counted, excerpt, printable, quoted
+from dpfp.client.reading import header
+from dpfp.client.reading.records import MOST_COLUMNS, NoRows, Record, Table, trimmed
+from dpfp.client.reading.workspace import Workspace
+from dpfp.client.wording import counted, excerpt, quoted
 
-_SAMPLE_RECORDS = 200
-
-
-@dataclass(frozen=True)
-class Options:
-    """None leaves a choice to the reader."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    sheet: str | None = None
-    header_line: int | None = None  # 0 for none
-    max_size: int = MAX_SIZE
-    skip_damaged: bool = False
-    database_codec: str = "utf-8"
+SAMPLE_RECORDS = 200
 
 
 @dataclass
@@ -44,24 +26,43 @@ class File:
     format: str = "csv"
     encoding: str | None = None
     delimiter: str | None = None
-    sheet: str | None = None
+    sheet: str | None = None  # the table's name within the file
     header_line: int | None = None
     columns: list[str] = field(default_factory=list)
     rows: int = 0
     damaged_lines: int = 0
 
 
+def filled_records(table: Table, records: Iterator[Record], workspace: Workspace, stage: str) -> Iterator[Record]:
+    """Those that are not blank. A few bytes can repeat a long string or span many columns, so count them as CSV."""
+    what = f'sheet "{table.name}"' if workspace.tables == 1 and table.format == "xlsx" else "the data in the file"
+    for record in records:
+        if table.format != "csv":
+            workspace.spend(stage, len(record.cells) + sum(map(len, record.cells)), what)
+        if trimmed(record.cells):
+            yield record
+
+
 class Leak:
-    def __init__(self, name: str, content: Content, options: Options, console: Console) -> None:
-        self.file = File(name, content.size, content.sha256, content.gzipped)
-        self.options, self._console = options, console
+    def __init__(self, file: File, table: Table, workspace: Workspace) -> None:
+        self.file, self.options, self._console = file, workspace.options, workspace.console
+        file.format, file.encoding, file.delimiter = table.format, table.encoding, table.delimiter
+        file.sheet = table.name or None
         self._first_damage: Failure | None = None
-        records: Iterator[Record] = map(_within_column_limit, self._open(content))
-        if options.database_codec != "utf-8":
-            records = _storable(records, options.database_codec, console)
-        if options.header_line:
-            records = dropwhile(lambda record: record.line < (options.header_line or 0), records)
-        self._records = chain(self._read_header(list(islice(records, _SAMPLE_RECORDS))), records)
+        self._removed: set[str] = set()
+        self._records: Iterator[Record]
+        records = filled_records(table, table.records(self._damaged), workspace, "rows")
+        records = map(self._storable, map(_within_column_limit, records))
+        if table.columns is not None:
+            self._name_columns(self._storable(_within_column_limit(Record(1, table.columns))).cells, len(table.columns))
+            self._records, self._no_rows = records, NoRows("the table has no rows")
+            return
+        if chosen := self.options.header_line:
+            records = dropwhile(lambda record: record.line < chosen, records)
+        self._records = chain(self._read_header(list(islice(records, SAMPLE_RECORDS))), records)
+        self._no_rows = NoRows(
+            "the file has a header but no rows", hint="If its only line is data, use --header-line 0."
+        )
 
     def rows(self) -> Iterator[list[str | None]]:
         """One value for each column, with None for an empty cell. Can be called once."""
@@ -82,20 +83,7 @@ class Leak:
                 hint=self._first_damage.hint,
             )
         if not file.rows:
-            raise Failure("the file has a header but no rows", hint="If its only line is data, use --header-line 0.")
-
-    def _open(self, content: Content) -> Iterator[Record]:
-        file, options = self.file, self.options
-        if content.is_zip:
-            workbook = Workbook(content.data, options.sheet, options.max_size, self._console)
-            file.format, file.sheet = "xlsx", workbook.sheet
-            return workbook.records()
-        if options.sheet is not None:
-            raise Failure("the file is not a workbook, so it has no sheets", hint="Leave out --sheet.")
-        text = decoding.decode(content.data, options.encoding, self._console)
-        delimited = Delimited(text, options.delimiter, self._console)
-        file.encoding, file.delimiter = text.encoding, delimited.delimiter
-        return delimited.records(self._damaged)
+            raise self._no_rows
 
     def _read_header(self, sample: list[Record]) -> list[Record]:
         """Name the columns, and return the records of the sample that are data."""
@@ -103,12 +91,11 @@ class Leak:
         if chosen and (not sample or sample[0].line != chosen):
             raise Failure(f"there is no header in line {chosen}", hint="Count from 1, blank lines included.")
         if not sample:
-            raise self._first_damage or Failure("the file is empty")
+            raise self._first_damage or NoRows(f"the {'file' if self.file.format == 'csv' else 'sheet'} is empty")
         start, has_header = header.find(sample) if chosen is None else (0, chosen > 0)
         titles, body = sample[start].cells if has_header else [], sample[start + has_header :]
         widths = [len(record.cells) for record in body] or [0]
         width = max(len(titles), mode(widths)) if has_header else max(widths)
-        self.file.columns = header.column_names(titles, width)
         self.file.header_line = sample[start].line if has_header else None
 
         hint = "If that is wrong, give the header's line with --header-line, or 0 for none."
@@ -122,10 +109,14 @@ class Leak:
                 "the file reads as a single column",
                 hint="Name its delimiter with --delimiter, or remove the quotes if each whole line is in them.",
             )
-        pairs = zip(self.file.columns, chain(titles, [""] * width), strict=False)
-        if has_header and (renamed := [name for name, title in pairs if name not in title]):
-            self._console.notice(f"columns whose names were missing or not usable are called {quoted(renamed)}")
+        self._name_columns(titles, width)
         return body
+
+    def _name_columns(self, titles: list[str], width: int) -> None:
+        self.file.columns = header.column_names(titles, width)
+        pairs = zip(self.file.columns, chain(titles, [""] * width), strict=False)
+        if titles and (renamed := [name for name, title in pairs if name not in title]):
+            self._console.notice(f"columns whose names were missing or not usable are called {quoted(renamed)}")
 
     def _damaged(self, first_line: int, last_line: int, failure: Failure) -> None:
         if not self.options.skip_damaged:
@@ -133,15 +124,15 @@ class Leak:
         self.file.damaged_lines += last_line - first_line + 1
         self._first_damage = self._first_damage or failure
 
-
-def _storable(records: Iterator[Record], codec: str, console: Console) -> Iterator[Record]:
-    warned = False
-    for line, cells in records:
-        kept = [cell if cell.isascii() else storable(cell, codec) for cell in cells]
-        if kept != cells and not warned:
-            console.warning(f"removed characters that the database's encoding cannot store, first in line {line}")
-            warned = True
-        yield Record(line, kept)
+    def _storable(self, record: Record) -> Record:
+        whole, codec = "".join(record.cells), self.options.database_codec
+        if "\0" not in whole and (whole.isascii() or storable(whole, codec) == whole):
+            return record
+        what = "NUL characters, which PostgreSQL" if "\0" in whole else "characters that the database's encoding"
+        if what not in self._removed:
+            self._console.warning(f"removed {what} cannot store, first in line {record.line}")
+            self._removed.add(what)
+        return Record(record.line, [storable(cell.replace("\0", ""), codec) for cell in record.cells])
 
 
 def _within_column_limit(record: Record) -> Record:
@@ -149,13 +140,3 @@ def _within_column_limit(record: Record) -> Record:
         message = f"line {record.line} has {len(record.cells):,} cells, and a table holds at most {MOST_COLUMNS:,}"
         raise Failure(message, hint="Check --delimiter, or remove the columns that are not needed.")
     return record
-
-
-@contextmanager
-def open_leak(path: str, options: Options, console: Console) -> Iterator[Leak]:
-    """`path` may be "-", for standard input."""
-    name = "standard input" if path == "-" else printable(PurePath(path).name)
-    with ExitStack() as stack:
-        with console.step("Reading"):
-            leak = Leak(name, stack.enter_context(open_content(path, options.max_size)), options, console)
-        yield leak

@@ -1,111 +1,136 @@
-"""xlsx, through openpyxl, which uses defusedxml against entity expansion when it is installed."""
+"""Spreadsheets: xlsx through openpyxl, xls through xlrd, and ods as a stream of XML. No formula is run."""
 
-import datetime
+import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
-from io import BufferedRandom
-from itertools import islice
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
 
-from dpfp.client.console import Console
 from dpfp.client.errors import Failure
-from dpfp.client.reading.content import CONVERT, too_large
-from dpfp.client.reading.records import Record, trimmed
-from dpfp.client.wording import excerpt, quoted
+from dpfp.client.reading.decoding import CONVERT
+from dpfp.client.reading.records import MOST_COLUMNS, Damaged, Record, Table, damage_explained, spelled, trimmed
+from dpfp.client.reading.workspace import Spools, Workspace
 
 _MOST_ROWS = 1 << 20  # Excel's limit
-_SAMPLE_RECORDS = 200
 # Styles and strings are parsed whole, so a part must also be no better compressed than real XML is.
 _SMALL_PART = 1 << 22
-_HIGHEST_RATIO = 100
+_HIGHEST_RATIO = {"xlsx": 100, "ods": 300}
+_OFFICE, _TABLE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "table", "text")
+)
+_DURATION = re.compile(r"PT(\d+)H(\d+)M([\d.]+)S")
 
 
-class Workbook:
-    def __init__(self, data: BufferedRandom, sheet: str | None, limit: int, console: Console) -> None:
-        import openpyxl  # slow to load
+def xlsx(path: Path, workspace: Workspace) -> list[Table]:
+    import openpyxl  # slow to load; it uses defusedxml against entity expansion
 
-        self._limit = self._allowance = limit
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which play no part here
-        with _damage_explained():
-            _check_archive(data, limit)
-            book = openpyxl.load_workbook(data, read_only=True, data_only=True, keep_links=False)
-            self._sheets = {found.title: found for found in book.worksheets}
-        if sheet is not None and sheet not in self._sheets:
-            raise Failure(f'the workbook has no sheet "{sheet}"', hint=f"Its sheets are {quoted(self._sheets)}.")
-        self.sheet = sheet or self._fullest_sheet(console)
-
-    def records(self) -> Iterator[Record]:
-        self._allowance = self._limit
-        return self._records(self.sheet)
-
-    def _fullest_sheet(self, console: Console) -> str:
-        cells = {
-            name: sum(len(record.cells) for record in islice(self._records(name), _SAMPLE_RECORDS))
-            for name in self._sheets
-        }
-        if not any(cells.values()):
-            raise Failure("the workbook is empty")
-        chosen = max(cells, key=cells.__getitem__)
-        if others := [name for name in cells if cells[name] and name != chosen]:
-            console.warning(f'read sheet "{chosen}" only, not {quoted(others)}', hint="Choose another with --sheet.")
-        return chosen
-
-    def _records(self, name: str) -> Iterator[Record]:
-        sheet = self._sheets[name]
+    def records(sheet: Any, _: Damaged) -> Iterator[Record]:
         sheet.reset_dimensions()  # some programs record a wrong size
-        with _damage_explained():
+        with damage_explained("the workbook"):
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
                 if line > _MOST_ROWS:
+                    raise Failure(f'sheet "{sheet.title}" has more rows than a workbook can hold', hint=CONVERT)
+                yield Record(line, list(map(spelled, values)))
+
+    warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which play no part here
+    with damage_explained("the workbook"):
+        if not any(name.endswith("workbook.xml") for name in _checked_parts(path, "xlsx", workspace)):
+            raise Failure("the file is an Office document, but not an xlsx workbook", hint=CONVERT)
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True, keep_links=False)
+        return [Table(sheet.title, "xlsx", partial(records, sheet)) for sheet in book.worksheets]
+
+
+def xls(path: Path, workspace: Workspace) -> list[Table]:
+    import xlrd
+
+    def value(cell: Any) -> object:
+        if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < 2_958_466:  # to the end of 9999
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value)
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    def records(name: str, _: Damaged) -> Iterator[Record]:
+        with damage_explained("the workbook"):
+            for line, row in enumerate(book.sheet_by_name(name).get_rows(), 1):
+                yield Record(line, [spelled(value(cell)) for cell in row])
+            book.unload_sheet(name)
+
+    with damage_explained("the workbook"):
+        data = path.read_bytes()
+        try:
+            book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), on_demand=True, ragged_rows=True)
+        except xlrd.XLRDError:
+            message = "the file is a workbook with a password, or an Office document of another kind"
+            raise Failure(message, hint="Open it, and save its tables without a password.") from None
+        return [Table(name, "xls", partial(records, name)) for name in book.sheet_names()]
+
+
+def ods(path: Path, workspace: Workspace) -> list[Table]:
+    """One cell can stand for a million. The libraries for ods expand those in memory, before any limit can act."""
+    from defusedxml.ElementTree import iterparse
+
+    spools, name, line = Spools(workspace), "", 1
+    with damage_explained("the workbook"), zipfile.ZipFile(path) as archive:
+        _checked_parts(path, "ods", workspace)
+        for event, element in iterparse(archive.open("content.xml"), ("start", "end")):
+            if event == "start" and element.tag == f"{_TABLE}table":
+                name, line = element.get(f"{_TABLE}name", ""), 1
+            elif event == "end" and element.tag == f"{_TABLE}table-row":
+                cells, times = _ods_cells(element), int(element.get(f"{_TABLE}number-rows-repeated", 1))
+                if cells and line + times - 1 > _MOST_ROWS:
                     raise Failure(f'sheet "{name}" has more rows than a workbook can hold', hint=CONVERT)
-                cells = [_text(value) for value in values]
-                # A few bytes of XML can repeat a long string or span many columns, so count the sheet as CSV.
-                self._allowance -= len(cells) + sum(map(len, cells))
-                if self._allowance < 0:
-                    raise too_large(f'sheet "{name}"', self._limit)
-                if trimmed(cells):
-                    yield Record(line, cells)
+                for number in range(line, line + times) if cells else ():
+                    spools[name].add(number, cells)
+                line += times
+                element.clear()
+    return spools.tables("ods")
 
 
-def _check_archive(data: BufferedRandom, limit: int) -> None:
+def _ods_cells(row: Element) -> list[str]:
+    cells: list[str] = []
+    for cell in row:
+        times, text = int(cell.get(f"{_TABLE}number-columns-repeated", 1)), _ods_value(cell)
+        cells += [text] * min(times, MOST_COLUMNS + 1 - len(cells))
+    return trimmed(cells)
+
+
+def _ods_value(cell: Element) -> str:
+    match cell.get(f"{_OFFICE}value-type"):
+        case "float" | "percentage" | "currency":
+            return cell.get(f"{_OFFICE}value", "").removesuffix(".0")
+        case "date":
+            return cell.get(f"{_OFFICE}date-value", "").replace("T", " ").removesuffix(" 00:00:00")
+        case "time":
+            return _DURATION.sub(r"\1:\2:\3", cell.get(f"{_OFFICE}time-value", ""))
+        case "boolean":
+            return cell.get(f"{_OFFICE}boolean-value", "")
+    return "\n".join(map(_ods_text, cell.findall(f"{_TEXT}p"))) or cell.get(f"{_OFFICE}string-value", "")
+
+
+def _ods_text(element: Element) -> str:
+    if element.tag == f"{_TEXT}s":
+        return " " * min(int(element.get(f"{_TEXT}c", 1)), 255)
+    own = {f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}.get(element.tag, element.text or "")
+    return own + "".join(_ods_text(child) + (child.tail or "") for child in element)
+
+
+def _checked_parts(path: Path, format: str, workspace: Workspace) -> list[str]:
     """The declared sizes can be relied on, because zipfile never unpacks more than was declared."""
-    with zipfile.ZipFile(data) as archive:
+    with zipfile.ZipFile(path) as archive:
         parts = archive.infolist()
-    if not any(part.filename.endswith("workbook.xml") for part in parts):
-        raise Failure("the file is a zip archive, but not an xlsx workbook", hint=CONVERT)
     if any(part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for part in parts):
-        raise Failure("the workbook is compressed in a way that xlsx does not allow", hint=CONVERT)
-    if sum(part.file_size for part in parts) > limit:
-        raise too_large("the unpacked workbook", limit)
+        raise Failure(f"the workbook is compressed in a way that {format} does not allow", hint=CONVERT)
+    workspace.spend("workbooks", sum(part.file_size for part in parts), "the unpacked workbook")
     for part in parts:
-        if part.file_size > max(_SMALL_PART, _HIGHEST_RATIO * part.compress_size):
+        if part.file_size > max(_SMALL_PART, _HIGHEST_RATIO[format] * part.compress_size):
             raise Failure(
-                f'"{part.filename}" in the workbook unpacks to more than {_HIGHEST_RATIO} times its size',
+                f'"{part.filename}" in the workbook unpacks to more than {_HIGHEST_RATIO[format]} times its size',
                 hint="It may have been made to exhaust memory. If you trust the file, save it as CSV.",
             )
-
-
-@contextmanager
-def _damage_explained() -> Iterator[None]:
-    """openpyxl meets a malformed workbook with whichever exception its code runs into."""
-    try:
-        yield
-    except Failure:
-        raise
-    except Exception as error:
-        cause = excerpt(str(error.__cause__ or error), 200)
-        raise Failure(f"the workbook is damaged: {cause}", hint="Get a complete copy, or save it again.") from None
-
-
-def _text(value: object) -> str:
-    """A cell's value in PostgreSQL's spelling, whatever format it was displayed in."""
-    match value:
-        case None:
-            return ""
-        case bool():
-            return str(value).lower()
-        case float():
-            return repr(value).removesuffix(".0")
-        case datetime.datetime():
-            return str(value).removesuffix(" 00:00:00")
-    return str(value)
+    return [part.filename for part in parts]
