@@ -1,11 +1,14 @@
 """Reading a relation in batches of bounded size, all from one snapshot, with the current role's rights."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from dpfp.core.errors import Refusal
+import plpy
+
+from dpfp.core.errors import LIMIT_EXCEEDED, Refusal
 from dpfp.server.postgres import db, tasks
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.fields import Field
@@ -13,8 +16,10 @@ from dpfp.server.postgres.fields import Field
 _BATCH_ROWS = 1 << 16
 _BATCH_CELLS = 1 << 20
 _BATCH_BYTES = 16 << 20
+_MOST_ROW_BYTES = 128 << 20
 _FIRST_ROWS = 256
 _MOST_PAGES = 2048
+_BAD_TEXT = ("22021", "22P05")  # SQLSTATEs
 
 Fields = dict[Any, Field]
 
@@ -35,31 +40,117 @@ def _most_rows(fields: Fields) -> int:
     return max(1, min(int(setting), _BATCH_CELLS // len(fields)))
 
 
-def _aggregate(source: str, values: dict[Any, str], fields: Fields, parameters: tuple[Any, ...] = ()) -> Batch:
-    aggregates = {key: field.aggregates(values[key]) for key, field in fields.items()}
-    targets = ["count(*)", *(aggregate for group in aggregates.values() for aggregate in group)]
-    named = ", ".join(f"{target} AS a{index}" for index, target in enumerate(targets))
-    rows, *results = db.rows(f"SELECT {named} FROM {source}", *parameters)[0].values()
+def _targets(fields: Fields, values: Iterable[str]) -> str:
+    groups = (field.aggregates(value) for field, value in zip(fields.values(), values, strict=True))
+    aggregates = ["count(*)", *(aggregate for group in groups for aggregate in group)]
+    return ", ".join(f"{aggregate} AS a{index}" for index, aggregate in enumerate(aggregates))
+
+
+def _decode(row: db.Row, fields: Fields) -> Batch:
+    rows, *results = row.values()
     if rows == 0:
         return Batch(0, 0, {})
     remaining = iter(results)
-    columns = {key: fields[key].decode(list(islice(remaining, len(group))), rows) for key, group in aggregates.items()}
+    columns = {
+        key: field.decode(list(islice(remaining, len(field.aggregates("")))), rows) for key, field in fields.items()
+    }
     return Batch(rows, sum(map(len, filter(None, results))), columns)
 
 
-def read(source: str, fields: Fields, *parameters: Any) -> Batch:
-    """One batch from a FROM clause that can be read again."""
+@contextmanager
+def _naming_bad_text(source: str, fields: Fields, *parameters: Any) -> Iterator[None]:
+    """PostgreSQL does not say which column it could not convert to UTF-8, so try them one at a time."""
+    try:
+        yield
+    except plpy.SPIError as error:
+        for field in (field for field in fields.values() if field.column and error.sqlstate in _BAD_TEXT):
+            try:
+                db.run(f"SELECT count(convert_to({field.expression}, 'UTF8')) FROM {source}", *parameters)
+            except plpy.SPIError as cause:
+                db.run(f"SELECT count({field.expression}) FROM {source}", *parameters)  # unless a view itself fails
+                raise Refusal(
+                    f"column {field.column} holds text that cannot be read as UTF-8",
+                    detail=f"The database's encoding is {db.value('SELECT getdatabaseencoding()')}: {cause}.",
+                    hint="Correct those values or convert them to UTF-8, or omit the column.",
+                    sqlstate=cause.sqlstate,
+                ) from None
+        raise
+
+
+def _read(source: str, fields: Fields, *parameters: Any) -> Batch:
     while True:
-        batch = _aggregate(source, {key: field.expression for key, field in fields.items()}, fields, parameters)
+        targets = _targets(fields, (field.expression for field in fields.values()))
+        batch = _decode(db.rows(f"SELECT {targets} FROM {source}", *parameters)[0], fields)
         if not (failed := [fields[key] for key, column in batch.columns.items() if column is None]):
             return batch
         for field in failed:
             field.careful = True
 
 
-def _growth(batch: Batch, most_rows: int) -> float:
-    """By what factor the next batch may be larger."""
-    return min(16.0, most_rows / max(batch.rows, 1), _BATCH_BYTES / max(batch.size, 1))
+def read(source: str, fields: Fields, *parameters: Any) -> Batch:
+    """One batch from a FROM clause that can be read again. It is for the caller to keep it small."""
+    with _naming_bad_text(source, fields, *parameters):
+        return _read(source, fields, *parameters)
+
+
+def _names(fields: Fields) -> list[str]:
+    return [f"v{index}" for index in range(len(fields))]
+
+
+def _row_size(fields: Fields, values: Iterable[str]) -> str:
+    """SQL for the bytes of a row's unbounded values, if it has any. A text's length is known without fetching it."""
+    pairs = zip(fields.values(), values, strict=True)
+    return " + ".join(f"coalesce(octet_length({value}), 0)::int8" for field, value in pairs if field.unbounded)
+
+
+def _read_once(source: str, fields: Fields) -> Iterator[Batch]:
+    """The rows of a FROM clause whose columns are `_names`: one batch, or several if their values are large."""
+    fields, names = dict(fields), _names(fields)  # the query outlasts any change that the consumer makes
+    for field in fields.values():
+        field.careful = True
+    targets, size = _targets(fields, names), _row_size(fields, names)
+    if not size:
+        yield _decode(db.rows(f"SELECT {targets} FROM {source}")[0], fields)
+        return
+    query = f"""
+        WITH slice AS MATERIALIZED (SELECT *, {size} AS size FROM {source}),
+        total AS (SELECT sum(size) <= {2 * _BATCH_BYTES} AS fits, max(size) AS largest FROM slice),
+        pieces AS (
+            SELECT *, (sum(size) OVER so_far)::int8 / {_BATCH_BYTES} AS piece, count(*) OVER so_far AS place
+            FROM slice WHERE (SELECT NOT fits AND largest <= {_MOST_ROW_BYTES} FROM total)
+            WINDOW so_far AS (ROWS UNBOUNDED PRECEDING) ORDER BY piece, place
+        )
+        SELECT {targets}, (SELECT largest FROM total) FROM slice WHERE (SELECT fits FROM total)
+        UNION ALL (SELECT {targets}, NULL FROM pieces GROUP BY piece ORDER BY piece)
+    """
+    for row in db.stream(query):
+        if (largest := row.pop("largest") or 0) > _MOST_ROW_BYTES:
+            columns = ", ".join(field.column for field in fields.values() if field.unbounded)
+            raise Refusal(
+                f"a row has {largest:,} bytes of text, and the limit is {_MOST_ROW_BYTES >> 20} MB",
+                detail=f"That counts {columns}.",
+                hint="Omit the column that holds it, or share a view that shortens it.",
+                sqlstate=LIMIT_EXCEEDED,
+            )
+        yield _decode(row, fields)
+
+
+def _read_pages(source: str, fields: Fields) -> Iterable[Batch]:
+    """A page may point to gigabytes in its TOAST table."""
+    expressions = [field.expression for field in fields.values()]
+    if (size := _row_size(fields, expressions)) and db.value(f"SELECT sum({size}) > {2 * _BATCH_BYTES} FROM {source}"):
+        return _read_once(f"(SELECT {', '.join(expressions)} FROM {source}) AS t ({', '.join(_names(fields))})", fields)
+    return [_read(source, fields)]
+
+
+def _hand_over(batches: Iterable[Batch], consume: Callable[[Batch], None], most_rows: int) -> tuple[int, float]:
+    """How many rows a slice had, and by what factor the next may be larger."""
+    rows = size = 0
+    for batch in batches:
+        rows, size = rows + batch.rows, size + batch.size
+        if batch.rows:
+            consume(batch)
+    return rows, min(16.0, most_rows / max(rows, 1), _BATCH_BYTES / max(size, 1))
 
 
 def _scan_pages(relation: Relation, fields: Fields, consume: Callable[[Batch], None]) -> None:
@@ -67,27 +158,25 @@ def _scan_pages(relation: Relation, fields: Fields, consume: Callable[[Batch], N
     most_rows, start, pages = _most_rows(fields), 0, 1
     end = db.value("SELECT pg_relation_size($1::oid) / current_setting('block_size')::int", relation.oid)
     while start < end:
-        batch = read(f"ONLY {relation.sql} WHERE ctid >= '({start},0)' AND ctid < '({start + pages},0)'", fields)
-        start, pages = start + pages, min(_MOST_PAGES, max(1, int(pages * _growth(batch, most_rows))))
-        if batch.rows:
-            consume(batch)
+        source = f"ONLY {relation.sql} WHERE ctid >= '({start},0)' AND ctid < '({start + pages},0)'"
+        _, growth = _hand_over(_read_pages(source, fields), consume, most_rows)
+        start, pages = start + pages, min(_MOST_PAGES, max(1, int(pages * growth)))
 
 
 def _scan_cursor(relation: Relation, fields: Fields, consume: Callable[[Batch], None]) -> None:
-    portal, most_rows = f"dpfp_{relation.oid}", _most_rows(fields)
-    values = {key: f"v{index}" for index, key in enumerate(fields)}
-    definitions = ", ".join(f"{values[key]} {field.sql_type}" for key, field in fields.items())
+    portal, most_rows, declared = f"dpfp_{relation.oid}", _most_rows(fields), dict(fields)
     expressions = ", ".join(field.expression for field in fields.values())
     db.run(f"DECLARE {portal} NO SCROLL CURSOR FOR SELECT {expressions} FROM {relation.sql}")
-    for field in fields.values():  # a cursor's rows come only once
-        field.careful = True
-    count = min(_FIRST_ROWS, most_rows)
-    while True:
-        batch = _aggregate(f"dpfp.fetch_rows('{portal}', {count}) AS ({definitions})", values, fields)
-        if batch.rows == 0:
-            break
-        count = max(1, int(count * _growth(batch, most_rows)))
-        consume(batch)
+    rows = count = min(_FIRST_ROWS, most_rows)
+    while rows:
+        names = dict(zip(fields, _names(fields), strict=True))
+        definitions = ", ".join(
+            f"{names.get(key, f'unused{index}')} {field.sql_type}"
+            for index, (key, field) in enumerate(declared.items())
+        )
+        source = f"dpfp.fetch_rows('{portal}', {count}) AS ({definitions})"
+        rows, growth = _hand_over(_read_once(source, fields), consume, most_rows)
+        count = max(1, int(count * growth))
     db.run(f"DO $$ DECLARE portal refcursor := '{portal}'; BEGIN CLOSE portal; END $$")  # plain CLOSE fails in as_role
 
 
@@ -95,7 +184,8 @@ def scan(relation: Relation, fields: Fields, consume: Callable[[Batch], None]) -
     """Hand every row to `consume`, which cannot write, and may delete from `fields` those it no longer needs."""
     relation.lock()
     sliceable = relation.is_heap and not relation.has_children
-    if sliceable and db.value("SELECT has_table_privilege($1::oid, 'SELECT')", relation.oid):
-        tasks.in_one_snapshot(lambda: _scan_pages(relation, fields, consume))
-    else:
-        _scan_cursor(relation, fields, consume)
+    with _naming_bad_text(relation.sql, fields):
+        if sliceable and db.value("SELECT has_table_privilege($1::oid, 'SELECT')", relation.oid):
+            tasks.in_one_snapshot(lambda: _scan_pages(relation, fields, consume))
+        else:
+            _scan_cursor(relation, fields, consume)

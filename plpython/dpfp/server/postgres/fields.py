@@ -30,6 +30,8 @@ class Field(ABC):
     expression: str
     sql_type: str
     careful: bool = field(default=False, kw_only=True)
+    unbounded: bool = field(default=False, kw_only=True)  # whether one value can be of any size
+    column: str = field(default="", kw_only=True)  # for messages
 
     @abstractmethod
     def aggregates(self, value: str) -> list[str]: ...
@@ -105,7 +107,10 @@ class TextField(Field):
 
 
 def text_field(expression: str, datatype: DataType, capped: bool = False) -> TextField:
-    return TextField(as_text(expression, datatype), "text", capped and datatype.kind == "text")
+    long = datatype.kind in ("text", "other")
+    return TextField(
+        as_text(expression, datatype), "text", capped and long, unbounded=long and not capped, column=expression
+    )
 
 
 def _fixed_field(expression: str, datatype: DataType) -> FixedField:
