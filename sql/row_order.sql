@@ -24,12 +24,3 @@ BEGIN
 END
 $$;
 COMMENT ON FUNCTION dpfp_private.sort_release IS 'Internal: puts the rows of a release in key order';
-
--- 0.1.0 appended the rows of each refresh.
-DO $$
-BEGIN
-    PERFORM dpfp_private.sort_release(pg_catalog.to_regclass(pg_catalog.concat('dpfp_private.release_', id)))
-    FROM dpfp_private.releases WHERE NOT in_order;
-    UPDATE dpfp_private.releases SET in_order = true WHERE NOT in_order;
-END
-$$;

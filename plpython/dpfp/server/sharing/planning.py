@@ -16,6 +16,7 @@ from dpfp.server.postgres.type_checks import TypeChecks
 
 MAX_COLUMNS = 400
 MAX_KEY_COLUMNS = 32
+NOT_RELEASED = "not in the earlier releases"
 
 
 @dataclass
@@ -78,7 +79,7 @@ def draft_release(relation: Relation, settings: Settings, only: Collection[str] 
     plans = {
         position: request.early_plan()
         if only is None or request.column.name in only or request.options.mechanism == "omit"
-        else request.omitted("not in the earlier releases")
+        else request.omitted(NOT_RELEASED)
         for position, request in requests.items()
     }
     profiles = {position: requests[position].new_profile() for position, plan in plans.items() if plan is None}

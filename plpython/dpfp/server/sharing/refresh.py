@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 
 from dpfp.core.marking.differences import suspect_turnover
 from dpfp.core.marking.marker import MarkedBatch, Marker
+from dpfp.core.planning import revising
+from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import counted, literal, notice, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, issuing
-from dpfp.server.sharing.planning import key_is_enforced
-from dpfp.server.sharing.rereading import key_casts, reread
+from dpfp.server.sharing import advice, issuing, migrations
+from dpfp.server.sharing.planning import NOT_RELEASED, key_is_enforced
+from dpfp.server.sharing.rereading import key_casts, present_columns, reread
 from dpfp.server.store import comparison, loading, releases, row_order, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
@@ -45,7 +47,8 @@ def _note_turnover(release: Release, rows: int, added: int, changes: comparison.
 def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
     """Bring one release in line with a snapshot that `reread` took. Run this as the table's owner."""
     marker, former_end = release.marker(), row_order.end(release)
-    enforced = key_is_enforced(relation, release.key_columns)
+    columns = present_columns(relation, release)
+    enforced = key_is_enforced(relation, [columns[plan.position].name for plan in release.key_plans])
     changes = comparison.compare(release, snapshot, marker, key_casts(relation, release), check_key=not enforced)
     if changes.removed and not changes.returned:
         former_end = row_order.end(release)
@@ -69,15 +72,39 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
     }
 
 
+def _follow_table(relation: Relation, release: Release) -> db.Row:
+    migrations.catch_up(relation, release)
+    return follow(relation, release, reread(relation, release))
+
+
+def reissue_terms(relation: Relation, release: Release) -> tuple[Settings, list[str], set[str]]:
+    """The settings, the key and the columns for the release after this one, under the table's present names.
+
+    Only the first release's columns go out, and none that was ever dropped: adding one never shares it unasked.
+    """
+    relation.lock()
+    present = present_columns(relation, release)
+    names = {plan.name: present[plan.position].name for plan in release.plans if plan.position in present}
+    allowed = (
+        plan
+        for plan in release.plans
+        if plan.action != "omit" or (release.number > 1 and plan.reason not in (None, NOT_RELEASED))
+    )
+    return (
+        revising.renamed(release.source.settings, {old: new for old, new in names.items() if old != new}),
+        [names.get(name, name) for name in release.key_columns],
+        {names[plan.name] for plan in allowed if plan.name in names},
+    )
+
+
 def _reissue(history: list[Release]) -> db.Row:
-    """Only the first release's columns go out, and none that was ever dropped: adding one never shares it unasked."""
-    first, source = history[0], history[0].source
-    columns = {plan.name for plan in first.plans if plan.action != "omit"}
-    columns = columns.intersection(*({plan.name for plan in release.plans} for release in history))
+    source = history[-1].source
+    settings, key_columns, columns = as_role(source.table().owner, lambda: reissue_terms(source.table(), history[-1]))
+    sources.configure(source, settings, source.secret)
     previous = history[-1].having("mark")
     if source.recipients == 0:
         releases.drop_unshared(source)
-    release = issuing.issue(source, replace(source.settings, key_columns=first.key_columns), columns)
+    release = issuing.issue(source, replace(settings, key_columns=key_columns), columns)
     advice.check_reissue(previous, release.having("mark"))
     shares.repoint_all(release)
     return {"rows_added": release.rows, "rows_removed": history[-1].rows, "rows_returned": 0, "rows_stale": 0}
@@ -87,8 +114,5 @@ def _reissue(history: list[Release]) -> db.Row:
 def refresh(oid: int, reissue: bool | None) -> db.Row:
     source = sources.lock(sources.get(oid))
     relation, history = source.table(), releases.of(source)
-    if reissue:
-        counts = _reissue(history)
-    else:
-        counts = as_role(relation.owner, lambda: follow(relation, history[-1], reread(relation, history[-1])))
+    counts = _reissue(history) if reissue else as_role(relation.owner, lambda: _follow_table(relation, history[-1]))
     return {"release": source.release, **counts}

@@ -1,6 +1,9 @@
 """Reading a source again, in the columns of one of its releases."""
 
+from dataclasses import replace
+
 from dpfp.core.errors import WRONG_STATE, Refusal
+from dpfp.core.planning import retyping
 from dpfp.core.planning.datatypes import Column
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.server.postgres import db
@@ -21,33 +24,57 @@ _OWN_EQUALITY = """
 """
 
 
-def current_column(relation: Relation, plan: ColumnPlan) -> Column:
-    """The source's column for a plan. Codes survive any change of type within a kind, and stored values none."""
-    column = next((column for column in relation.columns if column.name == plan.name), None)
-    if column is None:
-        change = "was dropped or renamed"
-    elif column.type.kind != plan.type.kind or (plan.action != "mark" and column.type.base != plan.type.base):
-        change = f"has changed from {plan.type.sql} to {column.type.sql}"
-    else:
-        return column
-    hint = f"Undo that, or call dpfp_refresh({literal(relation.label)}, reissue => true)."
+def present_columns(relation: Relation, release: Release) -> dict[int, Column]:
+    """The table's column for each position of a release, as far as it still has one.
+
+    A column is followed through renames. Once it is dropped, a new one that takes either of its names stands for it.
+    """
+    columns = {column.name: column for column in relation.columns}
+    names = {plan.position: release.source_names.get(plan.position, plan.name) for plan in release.plans}
+    found = {position: columns.pop(name) for position, name in names.items() if name in columns}
+    lost = (plan for plan in release.plans if plan.position not in found and names[plan.position])
+    return found | {plan.position: columns[plan.name] for plan in lost if plan.name in columns}
+
+
+def current_columns(relation: Relation, release: Release) -> dict[int, Column]:
+    """The same for all columns that the release stores, or else an error."""
+    present = present_columns(relation, release)
+    stored = [plan for plan in release.plans if plan.action in ("key", "keep", "mark")]
+    stored.sort(key=lambda plan: plan.position in present)  # a missing column is reported first
+    return {plan.position: _checked(relation, plan, present.get(plan.position)) for plan in stored}
+
+
+def _checked(relation: Relation, plan: ColumnPlan, column: Column | None) -> Column:
+    if column and retyping.can_follow(plan, column.type):
+        narrowed = plan.action == "key" and column.type.kind == "integer" and retyping.holds(plan.type, column.type)
+        return replace(column, type=plan.type) if narrowed else column
+    change = f"has changed from {plan.type.sql} to {column.type.sql}" if column else "was dropped or renamed"
+    name = literal(relation.label)
+    hint = f"Undo that, or call dpfp_refresh({name}, reissue => true)."
+    if column is None and plan.action == "key":
+        hint = "Give the table a column of that name again, with each row's former key."
     raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
+
+
+def current_column(relation: Relation, plan: ColumnPlan) -> Column:
+    """By its name alone."""
+    return _checked(relation, plan, next((column for column in relation.columns if column.name == plan.name), None))
 
 
 def reread(relation: Relation, release: Release) -> Snapshot:
     """The source as it is now, in the columns of a release."""
     relation.lock()
+    columns = current_columns(relation, release)
     kept, marked = (
-        {plan.position: current_column(relation, plan) for plan in release.having(action)}
-        for action in ("keep", "mark")
+        {plan.position: columns[plan.position] for plan in release.having(action)} for action in ("keep", "mark")
     )
-    return take_snapshot(relation, [current_column(relation, plan) for plan in release.key_plans], kept, marked)
+    return take_snapshot(relation, [columns[plan.position] for plan in release.key_plans], kept, marked)
 
 
 def key_casts(relation: Relation, release: Release) -> dict[int, str]:
     """A release stores keys in built-in types. These casts give them back an equality that such types lack."""
+    columns = present_columns(relation, release)
     casts = {
-        plan.position: db.value(_OWN_EQUALITY, relation.oid, current_column(relation, plan).name)
-        for plan in release.key_plans
+        plan.position: db.value(_OWN_EQUALITY, relation.oid, columns[plan.position].name) for plan in release.key_plans
     }
     return {position: cast for position, cast in casts.items() if cast}

@@ -59,6 +59,12 @@ class Release:
         query = "SELECT plan FROM dpfp_private.columns WHERE release_id = $1 ORDER BY place"
         return [ColumnPlan.from_json(json.loads(row["plan"])) for row in elevated(db.rows)(query, self.id)]
 
+    @cached_property
+    def source_names(self) -> dict[int, str]:
+        """By position, what the table calls the columns that were renamed since. One that is gone for good has ''."""
+        query = "SELECT place, source_name FROM dpfp_private.columns WHERE release_id = $1 AND source_name IS NOT NULL"
+        return {row["place"]: row["source_name"] for row in elevated(db.rows)(query, self.id)}
+
     def having(self, action: str) -> list[ColumnPlan]:
         return [plan for plan in self.plans if plan.action == action]
 
@@ -129,7 +135,7 @@ def make_private(relation: str) -> None:
         db.run(f"REVOKE ALL ON {relation} FROM {row['grantee']} CASCADE")
 
 
-def _create_tables(release: Release) -> None:
+def create_tables(release: Release) -> None:
     marked = release.having("mark")
     typed = {name: plan.type for plan in release.plans for name in layout.typed_columns(plan)}
     definitions = [
@@ -159,6 +165,19 @@ def _create_tables(release: Release) -> None:
 
 
 @elevated
+def save_plans(release: Release, plans: Sequence[ColumnPlan]) -> None:
+    query = """
+        INSERT INTO dpfp_private.columns AS stored VALUES ($1, $2, $3::text[], $4::jsonb, '{}')
+        ON CONFLICT (release_id, place) DO UPDATE
+        SET parameters = excluded.parameters, plan = excluded.plan, summary = stored.summary || $5::jsonb
+    """
+    release.plans = list(plans)
+    for plan in plans:
+        domain = {"domain": plan.marking.domain.describe(plan.type)} if plan.action == "mark" else {}
+        db.run(query, release.id, plan.position, layout.parameters(plan), to_json(plan.to_json()), to_json(domain))
+
+
+@elevated
 def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], salt: bytes) -> Release:
     """The source's next release, without rows or indexes."""
     source.release += 1
@@ -168,11 +187,11 @@ def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], 
         VALUES ($1, $2, $3, $4, $5, true) RETURNING {_FIELDS}
     """
     release = Release(source, **db.rows(query, source.id, source.release, epsilon, key_columns, salt)[0])
-    release.plans = list(plans)
-    for plan in plans:
-        query = "INSERT INTO dpfp_private.columns VALUES ($1, $2, $3::text[], $4::jsonb, '{}')"
-        db.run(query, release.id, plan.position, layout.parameters(plan), to_json(plan.to_json()))
-    _create_tables(release)
+    save_plans(release, plans)
+    create_tables(release)
+    db.run(
+        "UPDATE dpfp_private.links SET columns = dpfp_private.column_names(relation) WHERE source_id = $1", source.id
+    )
     return release
 
 
@@ -187,6 +206,11 @@ def complete(release: Release, summaries: Sequence[dict[str, Any]]) -> None:
     for plan, summary in zip(release.plans, summaries, strict=True):
         query = "UPDATE dpfp_private.columns SET summary = $3::jsonb WHERE release_id = $1 AND place = $2"
         db.run(query, release.id, plan.position, to_json(summary))
+    index(release)
+
+
+@elevated
+def index(release: Release) -> None:
     try:
         for table in (release.table, release.hidden_table):
             db.run(f"ALTER TABLE {table} ADD PRIMARY KEY ({release.key_list})")

@@ -143,9 +143,16 @@ def lock(source: Source) -> Source:
 
     This is an UPDATE and not FOR UPDATE, so that a transaction with an older snapshot fails to serialize.
     """
-    seen = (source.name, source.owner) if source.relation else (None, None)
-    query = "UPDATE dpfp_private.sources SET name = coalesce($2, name), owner = coalesce($3::name, owner) WHERE id = $1"
-    db.run(query, source.id, *seen)
+    query = """
+        UPDATE dpfp_private.sources
+        SET name = coalesce($2, name), other_names = array_remove(other_names || name, coalesce($2, name))
+        WHERE id = $1 RETURNING owner
+    """
+    recorded = db.value(query, source.id, source.name if source.relation else None)
+    if recorded is None:
+        raise Refusal(f"{source.name} has just been forgotten", hint="Run the call again.", sqlstate=WRONG_STATE)
+    if recorded != source.owner:
+        db.run("SELECT dpfp_private.hand_over($1::int)", source.id)
     return by_id(source.id)
 
 

@@ -1,0 +1,110 @@
+"""Following a table's migrations: wider types, swapped types and renamed enum labels. No cell is drawn again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import plpy
+
+from dpfp.core.errors import Refusal
+from dpfp.core.planning import retyping, revising
+from dpfp.core.planning.datatypes import Column
+from dpfp.core.planning.domains import Labels
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.server.postgres import session
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.postgres.messages import listed, notice, warning
+from dpfp.server.postgres.operations import as_refusal, operation
+from dpfp.server.sharing.rereading import present_columns
+from dpfp.server.store import layout, rebuilding, releases, sources
+from dpfp.server.store.releases import Release
+from dpfp.server.store.rights import as_role
+from dpfp.server.store.sources import Source
+
+_BAD_VALUE = ("22", "23")  # classes of SQLSTATE
+
+
+def _relabel(release: Release, stored: Sequence[ColumnPlan]) -> list[ColumnPlan]:
+    """A stored enum value has followed its label's renaming, and so tells what the plan should now call it."""
+    plans, source, settings = list(stored), release.source, release.source.settings
+    for index, (old, plan) in enumerate(zip(release.plans, stored, strict=True)):
+        if plan.action == "mark" and plan.type.labels != old.type.labels:
+            plans[index] = retyping.relabelled(
+                replace(old, type=replace(plan.type, labels=old.type.labels)),
+                plan.type.labels,
+                rebuilding.shown_labels(release, plan),
+            )
+            before, after = old.marking.domain, plans[index].marking.domain
+            assert isinstance(before, Labels) and isinstance(after, Labels)
+            settings = revising.relabelled(settings, plan.name, dict(zip(before.labels, after.labels, strict=True)))
+    if settings != source.settings and release.number == source.release:
+        sources.configure(source, settings, source.secret)
+    return plans
+
+
+def _retyped(plans: Sequence[ColumnPlan], columns: dict[int, Column], positions: set[int]) -> list[ColumnPlan]:
+    return [
+        replace(plan, type=retyping.followed(plan, column.type if (column := columns.get(plan.position)) else None))
+        if plan.position in positions
+        else plan
+        for plan in plans
+    ]
+
+
+def _adapt(release: Release, columns: dict[int, Column]) -> None:
+    """Give a release the types of these columns, or built-in ones where they are missing or do not take its values."""
+    stored = _relabel(release, rebuilding.stored_plans(release))
+    plans = _retyped(stored, columns, {plan.position for plan in stored if plan.action in ("key", "keep", "mark")})
+    changed = {new.position for old, new in zip(stored, plans, strict=True) if old.type != new.type}
+    lost = {name for plan in release.plans for name in layout.typed_columns(plan)} - release.column_types().keys()
+    rekeyed = any(
+        plan.action == "key" and plan.type.labels != old.type.labels
+        for old, plan in zip(release.plans, stored, strict=True)
+    )
+    if stored != release.plans and not lost:
+        releases.save_plans(release, stored)
+    if not (changed or lost or rekeyed):
+        return
+    former = release.plans
+    try:
+        with plpy.subtransaction():
+            rebuilding.rebuild(release, plans)
+    except plpy.SPIError as error:
+        if error.sqlstate[:2] not in _BAD_VALUE:
+            raise
+        release.plans = former
+        rebuilding.rebuild(release, _retyped(stored, {}, changed))
+    if changed and release.number == release.source.release:
+        types = listed(f'"{plan.name}" as {plan.type.sql}' for plan in release.plans if plan.position in changed)
+        notice(f"the views of {release.source.name} now show {types}", "Their values are as they were.")
+
+
+def catch_up(relation: Relation, release: Release) -> None:
+    """Make a current release fit its table's types, before a refresh. Run this as the table's owner."""
+    relation.lock()
+    _adapt(release, present_columns(relation, release))
+
+
+def _let_go(source: Source) -> None:
+    relation = source.table() if source.relation else None
+    for release in releases.of(source):
+        is_shown = relation is not None and release.number == source.release
+        _adapt(release, present_columns(relation, release) if relation and is_shown else {})
+
+
+@operation
+def let_go_of_types(source_ids: list[int]) -> None:
+    """Runs before DROP TYPE. Earlier releases need no user's type, and the current one only those of its table."""
+    for source in map(sources.by_id, source_ids):
+        sources.require_owner(f"source {source.id}", source.owner)
+        sources.lock(source.holder)
+        try:
+            with plpy.subtransaction():
+                locked = sources.lock(source)
+                as_role(locked.owner or session.caller(), partial(_let_go, locked))
+        except (Refusal, plpy.SPIError) as error:
+            refusal = as_refusal(error)
+            if refusal.sqlstate.startswith("57"):  # cancelled
+                raise
+            message = f"the views of {source.name} still use a type that its table does not: {refusal.message}"
+            warning(message, refusal.detail, refusal.hint)
