@@ -10,7 +10,7 @@ import plpy
 Row = dict[str, Any]
 T = TypeVar("T")
 
-_QUOTED = re.compile(r"""'[^']*'|(?:"[^"]*")+""")
+_QUOTED = re.compile(r"""(?:'[^']*')+|(?:"[^"]*")+""")
 _PARAMETER_TYPES = {bool: "boolean", int: "bigint", float: "float8", bytes: "bytea", list: "text[]"}
 
 
@@ -20,7 +20,7 @@ def quote(*names: str) -> str:
 
 
 def _escaped(token: re.Match[str]) -> str:
-    if token[0].isascii() or token[0].startswith("'"):
+    if token[0].isascii():
         return token[0]
     return "U&" + "".join(char if char.isascii() and char != "\\" else f"\\+{ord(char):06x}" for char in token[0])
 
@@ -37,7 +37,7 @@ def _ready(query: str) -> str:
 
 
 def _encodable(query: str) -> str:
-    """PL/Python passes a query on as UTF-8 whatever the database's encoding, so elsewhere names must be escaped."""
+    """PL/Python passes a query on as UTF-8 whatever the database's encoding, so elsewhere text must be escaped."""
     if query.isascii() or value("SELECT getdatabaseencoding()") in ("UTF8", "SQL_ASCII"):
         return query
     return _QUOTED.sub(_escaped, query)
