@@ -6,6 +6,7 @@
 # make attacks     measure tracing under attack
 # make utility     measure how right realistic copies and corrected answers are
 # make bench       measure speed and size; ARGS passes options to any of these four
+# make wheel       the dpfp command and the analyst's library, in dist/
 #
 # Those install what they need (sandbox/setup.sh) and use throwaway clusters. These need only make and PGXS:
 #
@@ -73,6 +74,9 @@ dist:
 	mkdir -p dist
 	git archive --prefix=dpfp-$(VERSION)/ --output=dist/dpfp-$(VERSION).tar.gz HEAD
 
+wheel: setup
+	$(BIN)/pip wheel --quiet --no-deps --no-build-isolation --wheel-dir dist .
+
 deb:
 	extension/deb.sh $(VERSION)
 
@@ -80,4 +84,4 @@ clean:
 	rm -rf build dist plpython/*.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find experiments plpython sandbox tests -name __pycache__ -prune -exec rm -r {} +
 
-.PHONY: all install uninstall setup demo psql test lint paper attacks utility bench dist deb clean
+.PHONY: all install uninstall setup demo psql test lint paper attacks utility bench dist wheel deb clean

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import sys
 
 import pytest
 
@@ -66,6 +67,24 @@ def test_the_main_job_runs_with_the_checkout_removed(checkout, bare, install):
         assert db.said(str(bare.sharedir / "dpfp-python"))
 
 
+def test_the_wheel_runs_with_the_checkout_removed(checkout, cluster, db, tmp_path):
+    """Its dependencies come from this environment, so that the test needs no network."""
+    pip, target = [sys.executable, "-m", "pip", "--disable-pip-version-check"], tmp_path / "installed"
+    run(*pip, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, checkout)
+    run(*pip, "install", "--no-deps", "--target", target, tmp_path / f"dpfp-{__version__}-py3-none-any.whl")
+    wanted = [file for file in (checkout / "plpython" / "dpfp").rglob("*") if file.is_file()]
+    assert [file for file in wanted if not (target / file.relative_to(checkout / "plpython")).exists()] == []
+    shutil.rmtree(checkout)
+
+    create_patients(db)
+    outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(target)}}
+    assert run(sys.executable, "-c", "import dpfp; print(dpfp.__file__)", **outside).startswith(str(target))
+    command, connection = target / "bin" / "dpfp", ["--dbname", cluster.conninfo(db.name)]
+    run(command, "export", *connection, "patients", "sp_42", "-o", "copy.csv", **outside)
+    assert "Accused: sp_42" in run(command, "accuse", *connection, "copy.csv", "--report", "report.html", **outside)
+    assert "sp_42" in (tmp_path / "report.html").read_text()
+
+
 def test_uninstall_leaves_nothing(checkout, bare):
     before = set(bare.sharedir.rglob("*"))
     make = ["make", f"PG_CONFIG={bare.bindir / 'pg_config'}"]
@@ -124,6 +143,7 @@ def test_a_new_package_refuses_the_old_sql_until_the_extension_is_updated(checko
             assert copy_of(db, "dpfp_shares.patients_sp_1") == copy
             db.run("ALTER EXTENSION dpfp UPDATE; SELECT dpfp_share('patients', 'sp_2')")
             assert db.accused("TABLE dpfp_shares.patients_sp_1") == ["sp_1"]
+            assert not db.said("WARNING")
 
 
 def test_a_python_that_is_too_old_is_named(db):
