@@ -4,7 +4,7 @@
 SET LOCAL search_path = pg_catalog, pg_temp;
 
 -- An update runs the same function and view files as a fresh installation. This notes what was there before, and
--- moves the old routines out of their way. after.sql settles what becomes of each.
+-- moves the old routines and event triggers out of their way. after.sql settles what becomes of each routine.
 CREATE TABLE dpfp_private.before_update AS
 SELECT classid, objid, proname AS routine, pronamespace AS namespace
 FROM pg_catalog.pg_depend
@@ -17,6 +17,9 @@ DECLARE
 BEGIN
     FOR old IN SELECT objid::pg_catalog.regprocedure, routine FROM dpfp_private.before_update WHERE routine <> '' LOOP
         EXECUTE pg_catalog.format('ALTER ROUTINE %s RENAME TO %I', old.objid, old.routine || '_@old_version@');
+    END LOOP;
+    FOR old IN SELECT evtname FROM pg_catalog.pg_event_trigger JOIN dpfp_private.before_update ON objid = oid LOOP
+        EXECUTE pg_catalog.format('DROP EVENT TRIGGER %I', old.evtname);
     END LOOP;
 END
 $$;
