@@ -78,6 +78,14 @@ AS $$
         SELECT id, seen.name FROM dpfp_private.sources AS stored JOIN dpfp_private.all_sources AS seen USING (id)
         WHERE relation IS NOT NULL AND seen.name <> ALL (other_names || stored.name) FOR UPDATE OF stored SKIP LOCKED
     ) AS changed (source, new_name) WHERE id = source;
+    UPDATE dpfp_private.links SET relation = relation WHERE source_id IN (
+        SELECT source_id FROM dpfp_private.links JOIN dpfp_private.link_names USING (source_id)
+        JOIN pg_class ON oid = relation WHERE table_name <> relation::text FOR UPDATE OF links SKIP LOCKED
+    );
+    UPDATE dpfp_private.queue SET relation = table_oid WHERE id IN (
+        SELECT id FROM dpfp_private.queue JOIN pg_class ON oid = table_oid
+        WHERE status = 'pending' AND table_name <> oid::regclass::text FOR UPDATE OF queue SKIP LOCKED
+    );
 $$;
 COMMENT ON FUNCTION dpfp_private.note_owners_and_names IS 'Internal: records who owns each table and what it is called';
 
@@ -116,6 +124,9 @@ AS $$
 DECLARE
     command record;
 BEGIN
+    IF tg_tag = 'ALTER SCHEMA' THEN
+        PERFORM dpfp_private.note_owners_and_names();
+    END IF;
     FOR command IN SELECT * FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass LOOP
         IF command.schema_name <> 'dpfp_private' THEN
             PERFORM dpfp_private.note_columns(command.objid, command.objsubid > 0), dpfp_private.note_owners_and_names();
@@ -133,7 +144,7 @@ $$;
 COMMENT ON FUNCTION dpfp_private.after_alter IS 'Internal: follows a change of a table';
 
 CREATE EVENT TRIGGER dpfp_after_alter ON ddl_command_end
-WHEN TAG IN ('ALTER TABLE', 'ALTER VIEW', 'ALTER MATERIALIZED VIEW', 'ALTER FOREIGN TABLE')
+WHEN TAG IN ('ALTER TABLE', 'ALTER VIEW', 'ALTER MATERIALIZED VIEW', 'ALTER FOREIGN TABLE', 'ALTER SCHEMA')
 EXECUTE FUNCTION dpfp_private.after_alter();
 ALTER EVENT TRIGGER dpfp_after_alter ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER dpfp_after_alter IS 'Follows renamed columns and new owners of the tables that dpfp shares';

@@ -20,8 +20,13 @@ BEGIN
     WHILE more LOOP
         COMMIT;
         SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-        more := dpfp.call('sharing.queue.run_next', ROW())::pg_catalog.bool;
+        more := pg_catalog.jsonb_extract_path_text(dpfp.call('sharing.queue.run_next', ROW()), VARIADIC '{}');
     END LOOP;
+    IF more IS NULL THEN  -- a job used up the time, and that has to be on record before the call fails
+        COMMIT;
+        RAISE query_canceled USING MESSAGE = 'canceling statement due to statement timeout',
+            HINT = 'The job is marked as failed. Call dpfp_run_queue() again for the others.';
+    END IF;
 END
 $$;
 COMMENT ON PROCEDURE @extschema@.dpfp_run_queue IS

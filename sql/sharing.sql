@@ -71,3 +71,9 @@ LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$ SELECT dpfp.call('sharing.budget.set_budget', ROW(source::oid, max_recipients, max_epsilon)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_set_budget IS
     'Changes the limits of a source, never below what is spent. The change is recorded';
+
+CREATE FUNCTION @extschema@.dpfp_adopt(replacement regclass, source regclass DEFAULT NULL) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT dpfp.call('sharing.adopt.adopt', ROW(replacement::oid, source::oid)) $$;
+COMMENT ON FUNCTION @extschema@.dpfp_adopt IS
+    'Lets a rebuilt table take over a source, by default the one that last had its name';

@@ -203,3 +203,16 @@ def test_an_owners_runner_takes_only_its_own_jobs(db, owner):
     db.run("SELECT dpfp_enqueue('patients', '{b}')")
     owner.run(RUN)
     assert statuses(db) == ["done", "pending"]
+
+
+def test_a_job_that_passes_the_timeout_fails_and_lets_the_others_run(db, slow_second_job, connect):
+    runner = connect()
+    runner.run("SELECT dpfp_protect('patients'); SET statement_timeout = '2s'")
+    with holding_checkpoint(db):
+        for expected in (["done", "pending", "pending"], ["done", "failed", "pending"]):
+            with pytest.raises(psycopg.errors.QueryCanceled, match="statement timeout"):
+                runner.run(RUN)
+            assert statuses(db) == expected
+        runner.run(RUN)
+    assert statuses(db) == ["done", "failed", "done"]
+    assert "longer statement_timeout" in db.value("SELECT error FROM dpfp.queue WHERE status = 'failed'")

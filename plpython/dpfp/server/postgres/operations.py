@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import plpy
 
 from dpfp.core.errors import Refusal
+from dpfp.server.postgres import db
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,6 +17,15 @@ _HINTS = {
     "42501": "dpfp reads a table with the rights of its owner, or of the caller. Grant them, or omit the column.",
     "25006": "Run this on the primary, in a transaction that may write.",
 }
+_UNRESOLVED_NAME = ("42P01", "42883", "42704")
+_RAISED = "P0001"
+_EVENT_TRIGGERS = """
+    SELECT quote_ident(evtname) AS name, evtfoid::regprocedure::text AS function,
+        pronamespace::regnamespace::text AS schema, strpos(prosrc, $1) > 0 AS has_query,
+        EXISTS (SELECT FROM unnest(proconfig) AS setting WHERE setting ~ '^search_path=') AS has_path
+    FROM pg_event_trigger JOIN pg_proc ON pg_proc.oid = evtfoid
+    WHERE evtenabled IN ('O', 'A') AND evtname !~ '^dpfp_' ORDER BY has_query DESC, evtname
+"""
 
 
 def operation(function: F) -> F:
@@ -24,10 +34,38 @@ def operation(function: F) -> F:
     return function
 
 
+def _from_event_trigger(error: "plpy.SPIError", inner_query: str | None) -> Refusal | None:
+    """dpfp creates tables and views under its own search_path, which a site's event trigger may not expect.
+
+    PL/Python does not say where an error arose. But dpfp's own statements name nothing that is missing.
+    """
+    unresolved = inner_query and error.sqlstate in _UNRESOLVED_NAME
+    triggers = db.rows(_EVENT_TRIGGERS, inner_query or "") if unresolved or error.sqlstate == _RAISED else []
+    if not unresolved:
+        if not triggers:
+            return None
+        names = ", ".join(f"{each['name']} (function {each['function']})" for each in triggers)
+        detail = f"If that came from an event trigger, it was one of {names}. dpfp creates tables and views."
+        hint = error.spidata[2] or "Let the trigger pass what is in schemas dpfp, dpfp_private and dpfp_shares."
+        return Refusal(str(error), detail=detail, hint=hint, sqlstate=error.sqlstate)
+    if (trigger := next((each for each in triggers if not each["has_path"]), None)) is None:
+        return None
+    certain = "failed" if trigger["has_query"] else "seems to have failed"
+    return Refusal(
+        f"function {trigger['function']} of event trigger {trigger['name']} {certain}: {error}",
+        detail="dpfp creates its tables and views with only pg_catalog on the search_path.",
+        hint=f"Give the function a path of its own: ALTER FUNCTION {trigger['function']} SET search_path = "
+        f"{', '.join(dict.fromkeys([trigger['schema'], 'public', 'pg_temp']))};",
+        sqlstate=error.sqlstate,
+    )
+
+
 def as_refusal(error: "Refusal | plpy.SPIError") -> Refusal:
     """Our own error as it is, and PostgreSQL's in the same form."""
     if isinstance(error, Refusal):
         return error
-    sqlstate, (_, detail, hint, *_) = error.sqlstate, error.spidata
+    sqlstate, (_, detail, hint, inner_query, *_) = error.sqlstate, error.spidata
+    if refusal := _from_event_trigger(error, inner_query):
+        return refusal
     hint = hint or _HINTS.get(sqlstate, "The call changed nothing.")
     return Refusal(str(error), detail=detail, hint=hint, sqlstate=sqlstate)

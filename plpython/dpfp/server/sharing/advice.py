@@ -18,6 +18,7 @@ from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres.messages import counted, listed, literal, notice, quoted, warning
 from dpfp.server.sharing.planning import Draft
+from dpfp.server.store import sources
 
 RARE = 2  # a value in so few rows says, by being in the domain, that they are in the table
 
@@ -83,6 +84,7 @@ def advise(
     name: str, draft: Draft, effects: Effects, settings: Settings, max_recipients: int, shared: bool = False
 ) -> None:
     marked = [plan for plan in draft.plans if plan.action == "mark"]
+    sources.warn_if_published()
     if omitted := [plan for plan in draft.plans if plan.reason]:
         keep = literal(json.dumps({omitted[0].name: "keep"}, ensure_ascii=False))
         call = f"dpfp_protect({literal(name)}, columns => {keep})"

@@ -68,3 +68,14 @@ def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) 
     check_limits(source.max_recipients, source.max_epsilon)
     account(source, releases.of(source))
     sources.record_budget_change(source)
+
+
+def reissue_call(source: Source) -> str:
+    """For a hint: the call that reissues a source, after one that raises its limit if that is needed."""
+    holder, call = source.holder, source.call("refresh", "reissue => true")
+    epsilons = [release.epsilon for release in releases.of(source)]
+    accountant, more = holder.settings.accountant, [*epsilons, epsilons[-1]]
+    if not holder.recipients or accountant.enforced(more, holder.recipients) <= _max_epsilon(holder, epsilons):
+        return call
+    enough = math.ceil(accountant.enforced(more, holder.max_recipients) * 100) / 100
+    return f"{source.call('set_budget', f'max_epsilon => {enough}')}, {call}"

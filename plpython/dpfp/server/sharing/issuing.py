@@ -10,7 +10,7 @@ from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings
 from dpfp.server.postgres import db
 from dpfp.server.sharing import advice, budget
 from dpfp.server.sharing.planning import Draft, draft_release
-from dpfp.server.store import loading, releases, sources
+from dpfp.server.store import leftovers, loading, releases, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -48,6 +48,7 @@ def start(
     secret: bytes | None = None,
 ) -> None:
     """Give a locked source that was never shared its settings and first release, in place of any it has."""
+    leftovers.clear()
     releases.drop_unshared(source)
     sources.configure(source, settings, secret or os.urandom(SECRET_BYTES))
     source.max_recipients, source.max_epsilon = max_recipients, max_epsilon

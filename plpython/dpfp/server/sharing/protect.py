@@ -5,7 +5,7 @@ from dpfp.core.planning.settings import Settings, check_limits, check_secret
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import literal, warning
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import issuing
+from dpfp.server.sharing import adopt, issuing
 from dpfp.server.store import sources
 from dpfp.server.store.sources import Source
 
@@ -27,6 +27,7 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
     source = sources.lock_or_create(Relation.find(oid))
     if source.recipients == 0:
         issuing.start(source, settings, max_recipients, max_epsilon, secret)
+        adopt.warn_if_rebuilt(source.table())
         if secret:
             _warn_if_reused(source)
         return

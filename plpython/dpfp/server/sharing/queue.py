@@ -5,11 +5,13 @@ import plpy
 from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
 from dpfp.server.postgres import db, session
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import notice, warning
+from dpfp.server.postgres.messages import literal, notice, warning
 from dpfp.server.postgres.operations import as_refusal, operation
 from dpfp.server.sharing import refresh, shares
-from dpfp.server.store import jobs, sources
+from dpfp.server.store import jobs, sources, succession
 from dpfp.server.store.rights import as_role
+from dpfp.server.store.shares import unrevoked
+from dpfp.server.store.sources import Source
 
 _QUERY_CANCELED = "57014"
 _DEADLOCK = "40P01"
@@ -33,10 +35,28 @@ def enqueue(
     return added
 
 
+def _reason(refusal: Refusal) -> str:
+    return " ".join(filter(None, [f"{refusal.message}.", refusal.detail, refusal.hint]))
+
+
+def _has_its_table(member: Source) -> bool:
+    """Report a source that recipients still read and whose table has gone, or has been pushed aside by another."""
+    successor = succession.successor(member.id)
+    if member.relation and successor:
+        hint = f"If it is the same table rebuilt, call dpfp_adopt({literal(successor)})."
+        warning(f"{member.name} is refreshed, and not {successor}, which has taken its name", hint=hint)
+    elif not member.relation and unrevoked(member.holder):
+        refusal = member.table_is_gone()
+        warning(f"{member.name} is not refreshed: its table no longer exists", refusal.detail, refusal.hint)
+        if successor:
+            jobs.record_failure(member.name, member.owner or session.caller(), _reason(refusal))
+    return member.relation is not None
+
+
 @operation
 def enqueue_refreshes() -> int:
     """A refresh for each shared source of the caller's that still has its table."""
-    tables = [source.table() for source in sources.owned() if source.relation]
+    tables = [source.table() for source in sources.owned() if not source.is_dataset and _has_its_table(source)]
     return sum(jobs.add(table, None, None, table.owner) for table in tables)
 
 
@@ -60,13 +80,23 @@ def _failure(error: Exception) -> Refusal:
     return Refusal(f"{type(error).__name__}: {error}", hint="Make the same call directly to see where it fails.")
 
 
+def _had_all_the_time() -> bool:
+    """Whether statement_timeout has run out on the call's first job, which therefore can never finish."""
+    query = """
+        SELECT setting::int > 0 AND clock_timestamp() >= statement_timestamp() + setting::int * interval '1 ms'
+        FROM pg_settings WHERE name = 'statement_timeout'
+    """
+    return db.value(query) and not jobs.any_finished_in_this_call()
+
+
 @operation
-def run_next() -> bool:
-    """Run one job as the role that queued it, and say whether there was one."""
+def run_next() -> bool | None:
+    """Run one job as the role that queued it, and say whether there was one. None if it used up the call's time."""
     if (job := jobs.claim()) is None:
         return False
     task = f'share {job["source"]} with "{job["recipient"]}"' if job["recipient"] else f"refresh {job['source']}"
     heading, left, result, reason = f"job {job['id']}: {task}", f"{job['waiting'] - 1:,} more waiting.", None, None
+    timed_out = False
     try:
         _role(job["enqueued_by"])
         with plpy.subtransaction(), session.on_behalf_of(job["enqueued_by"]):
@@ -74,11 +104,13 @@ def run_next() -> bool:
         notice(f"{heading}: {result}", left)
     except Exception as error:  # whatever it is, or this job would stay first in line and hold up the rest
         refusal = _failure(error)
-        if refusal.sqlstate == _QUERY_CANCELED:
-            raise
+        if timed_out := refusal.sqlstate == _QUERY_CANCELED:
+            if not _had_all_the_time():
+                raise
+            refusal.hint = "Queue it again, and run the queue with a longer statement_timeout."
         if refusal.sqlstate == _DEADLOCK:
             return True
-        reason = " ".join(filter(None, [f"{refusal.message}.", refusal.detail, refusal.hint]))
+        reason = _reason(refusal)
         warning(f"{heading} failed: {refusal.message}", left, refusal.hint)
     jobs.finish(job["id"], result, reason)
-    return True
+    return None if timed_out else True

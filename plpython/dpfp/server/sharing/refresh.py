@@ -12,10 +12,10 @@ from dpfp.core.planning import revising
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import counted, literal, notice, warning
+from dpfp.server.postgres.messages import counted, notice, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, issuing, migrations
+from dpfp.server.sharing import advice, budget, issuing, migrations
 from dpfp.server.sharing.planning import NOT_RELEASED, key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
 from dpfp.server.store import comparison, loading, releases, row_order, shares, sources
@@ -62,7 +62,7 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
     if stale := changes.stale:
         notice(
             f"{counted(stale, 'row')} of {relation.label} changed since marking; the views show them as they were",
-            hint=f"dpfp_refresh({literal(relation.label)}, reissue => true) marks them anew, and spends budget.",
+            hint=f"To mark all rows anew, which spends budget, call {budget.reissue_call(release.source)}.",
         )
     return {
         "rows_added": added,

@@ -8,8 +8,8 @@ from dpfp.core.planning.datatypes import Column
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import literal
 from dpfp.server.postgres.snapshots import Snapshot, take_snapshot
+from dpfp.server.sharing import budget
 from dpfp.server.store.releases import Release
 
 _OWN_EQUALITY = """
@@ -36,21 +36,27 @@ def present_columns(relation: Relation, release: Release) -> dict[int, Column]:
     return found | {plan.position: columns[plan.name] for plan in lost if plan.name in columns}
 
 
+def key_columns(relation: Relation, release: Release) -> list[Column]:
+    present = present_columns(relation, release)
+    return [_checked(relation, plan, present.get(plan.position), release) for plan in release.key_plans]
+
+
 def current_columns(relation: Relation, release: Release) -> dict[int, Column]:
     """The same for all columns that the release stores, or else an error."""
     present = present_columns(relation, release)
     stored = [plan for plan in release.plans if plan.action in ("key", "keep", "mark")]
     stored.sort(key=lambda plan: plan.position in present)  # a missing column is reported first
-    return {plan.position: _checked(relation, plan, present.get(plan.position)) for plan in stored}
+    return {plan.position: _checked(relation, plan, present.get(plan.position), release) for plan in stored}
 
 
-def _checked(relation: Relation, plan: ColumnPlan, column: Column | None) -> Column:
+def _checked(relation: Relation, plan: ColumnPlan, column: Column | None, release: Release | None = None) -> Column:
     if column and retyping.can_follow(plan, column.type):
         narrowed = plan.action == "key" and column.type.kind == "integer" and retyping.holds(plan.type, column.type)
         return replace(column, type=plan.type) if narrowed else column
     change = f"has changed from {plan.type.sql} to {column.type.sql}" if column else "was dropped or renamed"
-    name = literal(relation.label)
-    hint = f"Undo that, or call dpfp_refresh({name}, reissue => true)."
+    hint = "Undo that, or reissue the source."
+    if release:
+        hint = f"Undo that, or mark all rows anew, which spends budget: {budget.reissue_call(release.source)}."
     if column is None and plan.action == "key":
         hint = "Give the table a column of that name again, with each row's former key."
     raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)

@@ -9,7 +9,7 @@ from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import counted, literal, notice, quoted
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import budget, issuing
+from dpfp.server.sharing import adopt, budget, issuing
 from dpfp.server.store import releases, shares, sources, views
 from dpfp.server.store.releases import Release
 from dpfp.server.store.shares import Share
@@ -89,7 +89,7 @@ def share(oid: int, recipient: str, grant_to: int | None) -> str:
     check_recipient(recipient)
     reader, relation = role_name(grant_to), Relation.find(oid)
     source = sources.lock_or_create(relation)
-    if source.release == 0:
+    if source.release == 0 and not adopt.start_as_before(source, relation):
         issuing.start(source, Settings())
     return _open(source, relation, recipient, reader)
 

@@ -4,9 +4,12 @@ from dpfp.server.postgres import db, session
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.store.rights import elevated
 
+# From PostgreSQL 16 on, a member may be able neither to use a role's rights nor to become it.
 _RUNNABLE = """
-    status = 'pending'
-    AND pg_has_role($1::name, coalesce((SELECT oid FROM pg_roles WHERE rolname = enqueued_by), 0), 'MEMBER')
+    status = 'pending' AND pg_has_role(
+        $1::name, coalesce((SELECT oid FROM pg_roles WHERE rolname = enqueued_by), 0),
+        CASE WHEN current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'USAGE, SET' END
+    )
 """
 
 
@@ -18,7 +21,7 @@ def add(relation: Relation, recipient: str | None, reader: str | None, role: str
         SELECT $1::oid, $2, $3, $4::name, $5::name
         WHERE NOT EXISTS (
             SELECT FROM dpfp_private.queue
-            WHERE status = 'pending' AND relation = $1::oid AND enqueued_by = $5::name
+            WHERE status = 'pending' AND table_oid = $1::oid AND enqueued_by = $5::name
                 AND (recipient, grant_to) IS NOT DISTINCT FROM ($3, $4::name)
         )
     """
@@ -29,7 +32,7 @@ def add(relation: Relation, recipient: str | None, reader: str | None, role: str
 def claim() -> db.Row | None:
     """The row lock is the claim, so a killed runner's job is simply pending again."""
     query = f"""
-        SELECT id, relation::oid::bigint, source, recipient, grant_to, enqueued_by,
+        SELECT id, table_oid::bigint AS relation, source, recipient, grant_to, enqueued_by,
             (SELECT count(*) FROM dpfp_private.queue WHERE {_RUNNABLE}) AS waiting
         FROM dpfp_private.queue WHERE {_RUNNABLE} ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED
     """
@@ -40,7 +43,23 @@ def claim() -> db.Row | None:
 def finish(job_id: int, result: str | None, error: str | None) -> None:
     query = """
         UPDATE dpfp_private.queue
-        SET relation = NULL, status = $2, result = $3, error = $4, finished_at = clock_timestamp()
+        SET table_name = NULL, table_oid = NULL, status = $2, result = $3, error = $4, finished_at = clock_timestamp()
         WHERE id = $1
     """
     db.run(query, job_id, "failed" if error else "done", result, error)
+
+
+@elevated
+def any_finished_in_this_call() -> bool:
+    query = "SELECT FROM dpfp_private.queue WHERE finished_at > statement_timestamp() AND finished_at < now() LIMIT 1"
+    return bool(db.run(query))
+
+
+@elevated
+def record_failure(source: str, role: str, error: str) -> None:
+    """A refresh that could not even be queued."""
+    query = """
+        INSERT INTO dpfp_private.queue (source, enqueued_by, status, error, finished_at)
+        VALUES ($1, $2::name, 'failed', $3, statement_timestamp())
+    """
+    db.run(query, source, role, error)

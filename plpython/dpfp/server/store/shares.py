@@ -44,6 +44,12 @@ def unrevoked(source: Source) -> list[Share]:
 
 
 @elevated
+def revoked(source: Source) -> list[Share]:
+    query = f"SELECT {_FIELDS} FROM dpfp_private.shares WHERE source_id = $1 AND revoked_at IS NOT NULL ORDER BY id"
+    return [Share(**row) for row in db.rows(query, source.id)]
+
+
+@elevated
 def add(source: Source, recipient: str, choice: svt.Choice, threshold: float, names: Iterable[str]) -> Share:
     """Record the source's newest recipient, under the first of `names` that no other share has."""
     padded = choice.densities + [0.0] * (svt.MAX_TRIALS - len(choice.densities))

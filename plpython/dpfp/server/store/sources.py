@@ -11,6 +11,7 @@ from dpfp.server.postgres import db, session
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.json_values import to_json
 from dpfp.server.postgres.messages import literal
+from dpfp.server.store import damage, succession
 from dpfp.server.store.rights import elevated
 
 FORMAT = 1
@@ -64,11 +65,30 @@ class Source:
         query = "SELECT secret FROM dpfp_private.secrets WHERE source_id = $1"
         return bytes(elevated(db.value)(query, self.id))
 
+    def call(self, function: str, *arguments: str) -> str:
+        """For a hint: a call of dpfp_`function` on this source, or on its dataset, as it must be typed."""
+        holder = self.holder
+        name = holder.name if holder.relation or holder.is_dataset else _any_view(holder) or holder.name
+        return f"dpfp_{function}{'_dataset' * holder.is_dataset}({', '.join([literal(name), *arguments])})"
+
     def table(self) -> Relation:
         if self.relation is None:
-            hint = "Its views still work, and its leaks can still be traced. A new table is a new source."
-            raise Refusal(f"the table of source {self.name} no longer exists", hint=hint, sqlstate=WRONG_STATE)
+            raise self.table_is_gone()
         return Relation.find(self.relation)
+
+    def table_is_gone(self) -> Refusal:
+        hint = "If it is rebuilt, dpfp_adopt() lets the new table take over. Revoking all its shares retires it."
+        if successor := succession.successor(self.id):
+            hint = f"If {successor} is the same table rebuilt, call dpfp_adopt({literal(successor)})."
+        detail = "Its views still work, and its leaks can still be traced."
+        message = f"the table of source {self.name} no longer exists"
+        return Refusal(message, detail=detail, hint=hint, sqlstate=WRONG_STATE)
+
+
+@elevated
+def _any_view(source: Source) -> str | None:
+    view: str | None = db.value("SELECT min(view::text) FROM dpfp_private.views_of($1::int) AS view", source.id)
+    return view
 
 
 @elevated
@@ -125,20 +145,23 @@ def find(relation: Relation) -> Source | None:
 def get(oid: int | None) -> Source:
     relation = Relation.find(oid)
     if (source := find(relation)) is None:
-        hint = f"Call dpfp_share({literal(relation.label)}, recipient) or dpfp_protect() first."
+        hint = f"Share it first, or call dpfp_protect({literal(relation.label)})."
+        if any(is_member(by_id(former).owner) for former in succession.predecessors(relation)):
+            hint = f"If it is an earlier source's table rebuilt, call dpfp_adopt({literal(relation.label)})."
         raise Refusal(f"{relation.label} is not protected by dpfp", hint=hint, sqlstate=UNDEFINED_OBJECT)
     return source
 
 
 @elevated
-def owned() -> list[Source]:
+def owned(even_unshared: bool = False) -> list[Source]:
     """The caller's tables and datasets that have been shared. A dataset's members are not listed."""
-    query = f"{_SOURCES} WHERE recipients > 0 AND pg_has_role($1::name, owner, 'USAGE') ORDER BY id"
+    wanted = "coalesce(dataset_id, id) = id" if even_unshared else "recipients > 0"
+    query = f"{_SOURCES} WHERE {wanted} AND pg_has_role($1::name, owner, 'USAGE') ORDER BY id"
     return [Source.from_row(row) for row in db.rows(query, session.caller())]
 
 
 @elevated
-def lock(source: Source) -> Source:
+def lock(source: Source, even_if_damaged: bool = False) -> Source:
     """Wait for other writers and return the source as they left it.
 
     This is an UPDATE and not FOR UPDATE, so that a transaction with an older snapshot fails to serialize.
@@ -151,6 +174,8 @@ def lock(source: Source) -> Source:
     recorded = db.value(query, source.id, source.name if source.relation else None)
     if recorded is None:
         raise Refusal(f"{source.name} has just been forgotten", hint="Run the call again.", sqlstate=WRONG_STATE)
+    if not even_if_damaged:
+        damage.check(source.id)
     if recorded != source.owner:
         db.run("SELECT dpfp_private.hand_over($1::int)", source.id)
     return by_id(source.id)
@@ -173,6 +198,7 @@ def lock_or_create(relation: Relation) -> Source:
     """A new source has no release yet. Of several sessions that create one, the rest wait for the first."""
     while (source := find(relation)) is None:
         check_shareable(relation)
+        damage.check()
         _forget_dropped_tables()
         query = "INSERT INTO dpfp_private.sources (format, name, owner) VALUES ($1, $2, $3::name) RETURNING id"
         source_id = db.value(query, FORMAT, relation.label, relation.owner)
@@ -225,3 +251,8 @@ def record_budget_change(source: Source) -> None:
         """,
         *(source.id, session.caller()),
     )
+
+
+@elevated
+def warn_if_published() -> None:
+    db.run("SELECT dpfp_private.warn_if_published()")

@@ -1,0 +1,77 @@
+"""Tables that are rebuilt: which source had a table's name before it, and moving a source to another table.
+
+Sources are known here by their ids. Nothing here checks any rights.
+"""
+
+from dpfp.server.postgres import db
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.store.rights import elevated
+
+_TABLE_NAMED = """
+    SELECT oid FROM pg_class WHERE relkind IN ('r', 'p', 'v', 'm', 'f') AND oid = to_regclass(
+        CASE cardinality(parse_ident({0})) WHEN 1 THEN 'public.' ELSE '' END || {0}
+    )
+"""
+
+
+@elevated
+def predecessors(relation: Relation) -> list[int]:
+    """The source that last had a table's name: one shared by itself first, then one in each dataset.
+
+    A table that has adopted a source has no predecessor any more.
+    """
+    query = """
+        SELECT DISTINCT ON (former.dataset_id) former.id FROM dpfp_private.sources AS former
+        WHERE $2 = ANY (former.other_names || former.name) AND former.release > 0
+            AND former.dataset_id IS DISTINCT FROM former.id AND NOT EXISTS (
+                SELECT FROM dpfp_private.links JOIN dpfp_private.sources AS own ON own.id = source_id
+                WHERE relation = $1::oid AND own.dataset_id IS NOT DISTINCT FROM former.dataset_id
+                    AND (own.adopted_at IS NOT NULL OR own.id <= former.id)
+            )
+        ORDER BY former.dataset_id NULLS FIRST, coalesce(former.adopted_at, former.protected_at) DESC, former.id DESC
+    """
+    return [row["id"] for row in db.rows(query, relation.oid, relation.label)]
+
+
+@elevated
+def successor(source_id: int) -> str | None:
+    """A table that has taken one of a source's names, is not a source itself, and could adopt it."""
+    query = f"""
+        SELECT named.oid::bigint FROM dpfp_private.sources AS source, unnest(name || other_names) AS label,
+            LATERAL ({_TABLE_NAMED.format("label")}) AS named
+        WHERE id = $1 AND NOT EXISTS (
+            SELECT FROM dpfp_private.links WHERE relation = named.oid AND dataset_id = coalesce(source.dataset_id, 0)
+        )
+    """
+    tables = (Relation.find(row["oid"]) for row in db.rows(query, source_id))
+    return next((table.label for table in tables if source_id in predecessors(table)), None)
+
+
+@elevated
+def of_table(relation: Relation) -> list[int]:
+    """The table's own source and those that it has in datasets."""
+    query = "SELECT source_id FROM dpfp_private.links WHERE relation = $1::oid ORDER BY dataset_id"
+    return [row["source_id"] for row in db.rows(query, relation.oid)]
+
+
+@elevated
+def unlink(source_id: int) -> None:
+    db.run("DELETE FROM dpfp_private.links WHERE source_id = $1", source_id)
+
+
+@elevated
+def relink(source_id: int, relation: Relation) -> None:
+    """Give a locked source, and the jobs that wait for it, another table."""
+    jobs = """
+        UPDATE dpfp_private.queue SET relation = $2::oid
+        WHERE status = 'pending' AND table_oid = (SELECT relation::oid FROM dpfp_private.links WHERE source_id = $1)
+    """
+    db.run(jobs, source_id, relation.oid)
+    unlink(source_id)
+    link = """
+        INSERT INTO dpfp_private.links (source_id, relation, dataset_id, columns)
+        SELECT id, $2::oid, coalesce(dataset_id, 0), dpfp_private.column_names($2::oid)
+        FROM dpfp_private.sources WHERE id = $1
+    """
+    db.run(link, source_id, relation.oid)
+    db.run("UPDATE dpfp_private.sources SET adopted_at = clock_timestamp() WHERE id = $1", source_id)
