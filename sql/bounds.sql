@@ -4,12 +4,16 @@ CREATE FUNCTION @extschema@.dpfp_bounds(
     sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT NULL, epsilon2 float8 DEFAULT NULL,
     epsilon3 float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, false_accusation float8 DEFAULT 1e-6,
     prior_odds float8 DEFAULT 1, target_inference float8 DEFAULT 0.9, redrawn float8 DEFAULT 0.8,
-    subset float8 DEFAULT 0.1, tau float8 DEFAULT 0.001
+    subset float8 DEFAULT 0.1, tau float8 DEFAULT 0.001, realistic boolean DEFAULT NULL,
+    changed float8 DEFAULT NULL, epsilon_pooled float8 DEFAULT NULL
 ) RETURNS TABLE (quantity text, column_name text, value float8, lower float8, upper float8, note text)
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT * FROM jsonb_to_recordset(dpfp.call('analysis.bounds.bounds', ROW(
-        source::oid, ROW(epsilon, columns::text, scheme, sensitivity, epsilon2, epsilon3, key_columns), max_recipients,
+        source::oid,
+        ROW(epsilon, columns::text, scheme, sensitivity, epsilon2, epsilon3, key_columns, realistic, changed,
+            epsilon_pooled),
+        max_recipients,
         ROW(false_accusation, prior_odds, target_inference, redrawn, subset, tau)
     ))) AS (quantity text, column_name text, value float8, lower float8, upper float8, note text)
 $$;

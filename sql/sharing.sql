@@ -3,7 +3,8 @@ CREATE FUNCTION @extschema@.dpfp_plan(
     source regclass, epsilon float8 DEFAULT 2, columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
     sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
     delta float8 DEFAULT 1e-6, epsilon2 float8 DEFAULT 0.001, epsilon3 float8 DEFAULT 0.001,
-    threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL
+    threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL,
+    realistic boolean DEFAULT NULL, changed float8 DEFAULT NULL, epsilon_pooled float8 DEFAULT NULL
 ) RETURNS TABLE (
     column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
     epsilon_full_range float8, expected_changed float8, note text
@@ -13,7 +14,7 @@ AS $$
     SELECT * FROM jsonb_to_recordset(dpfp.call('sharing.plan.plan', ROW(
         source::oid, max_recipients, max_epsilon, secret,
         ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
-            key_columns)
+            key_columns, realistic, changed, epsilon_pooled)
     ))) AS (
         column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
         epsilon_full_range float8, expected_changed float8, note text
@@ -26,23 +27,27 @@ CREATE FUNCTION @extschema@.dpfp_protect(
     source regclass, epsilon float8 DEFAULT 2, columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
     sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
     delta float8 DEFAULT 1e-6, epsilon2 float8 DEFAULT 0.001, epsilon3 float8 DEFAULT 0.001,
-    threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL
+    threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL,
+    realistic boolean DEFAULT NULL, changed float8 DEFAULT NULL, epsilon_pooled float8 DEFAULT NULL
 ) RETURNS void
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT dpfp.call('sharing.protect.protect', ROW(
         source::oid, max_recipients, max_epsilon, secret,
         ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
-            key_columns)
+            key_columns, realistic, changed, epsilon_pooled)
     ))
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_protect IS
     'Chooses how a table is protected and marks its current rows. Nothing leaves until dpfp_share()';
 
-CREATE FUNCTION @extschema@.dpfp_share(source regclass, recipient text, grant_to regrole DEFAULT NULL)
-RETURNS regclass
+CREATE FUNCTION @extschema@.dpfp_share(
+    source regclass, recipient text, grant_to regrole DEFAULT NULL, realistic boolean DEFAULT NULL
+) RETURNS regclass
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT (dpfp.call('sharing.shares.share', ROW(source::oid, recipient, grant_to::oid)) #>> '{}')::regclass $$;
+AS $$
+    SELECT (dpfp.call('sharing.shares.share', ROW(source::oid, recipient, grant_to::oid, realistic)) #>> '{}')::regclass
+$$;
 COMMENT ON FUNCTION @extschema@.dpfp_share IS
     'The private, fingerprinted view of a table for one recipient. Repeating the call spends nothing';
 

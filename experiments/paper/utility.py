@@ -76,7 +76,10 @@ def svm_accuracy(table: Table, labels: np.ndarray, copy: Codes) -> float:
 
 def _measured(copies: Copies, loss: Callable[[Codes], float | Floats], runs: int = RUNS) -> Results:
     return {
-        method: {epsilon: float(np.mean([loss(copy) for copy in made[:runs]])) for epsilon, made in by_epsilon.items()}
+        method: {
+            epsilon: float(np.array([loss(copy) for copy in made[:runs]], float).mean())
+            for epsilon, made in by_epsilon.items()
+        }
         for method, by_epsilon in copies.items()
     }
 

@@ -49,7 +49,8 @@ def test_the_default_rules(people):
         ("constant", "omit", "constant, so its domain would give it away"),
         ("born", "ordinal", "data"),
     ]
-    assert people.said("""dpfp_protect('people', columns => '{"name": "keep"}')""")
+    (omitting,) = people.said("omitting 10 columns of people")
+    assert 'keep"' not in omitting
 
 
 def test_text_needs_twice_as_many_rows_as_values(db):
@@ -89,9 +90,11 @@ def test_warnings_name_the_columns_concerned(db):
         """
     )
     db.run("SELECT dpfp_plan('v', key_columns => '{id}')")
-    assert [notice.split(" More than")[0].split(" Domains are")[0] for notice in db.notices] == [
+    assert [notice.split(" More than")[0].split(" Domains are")[0].split(" Rows with")[0] for notice in db.notices] == [
         'WARNING: noise takes most of the information in: "many", "outlier"',
         'WARNING: an inferred domain holds a value that at most 2 rows have: "diagnosis"',
+        'WARNING: at most 2 rows set a bound of: "outlier"',
+        'WARNING: the order of the key nearly gives away: "spread", "outlier"',
     ]
 
 

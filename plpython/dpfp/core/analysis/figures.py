@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from dpfp.core.analysis.correlations import MOST_VALUES, Odds, Pairs
 from dpfp.core.analysis.public import value_text
 from dpfp.core.arrays.numbers import decimal_text
 from dpfp.core.errors import Refusal
+from dpfp.core.marking.marker import has_density
+from dpfp.core.marking.noise_effects import table_votes
 from dpfp.core.method import bounds, robustness
 from dpfp.core.method.bounds import Histogram
 from dpfp.core.method.mechanisms import Floats
@@ -73,14 +75,24 @@ class Report:
     settings: Settings
     recipients: int
     threats: Threats
+    changed: Mapping[int, float] = field(default_factory=dict)  # of related columns, which have no closed form
 
     def _loss(self, plan: ColumnPlan) -> float:
-        return plan.marking.mechanism.epsilon_full_range + self.settings.accountant.epsilon_svt
+        return plan.marking.epsilon_full_range + self.settings.accountant.epsilon_svt
+
+    def _pooled(self, plan: ColumnPlan) -> float:
+        """Across the range. The weights' part does not grow with the distance, but that of the draws may double."""
+        near, far = plan.epsilons
+        return far * (2 if plan.marking.weights and far > near else plan.marking.epsilon_pooled / near)
 
     def accuracy(self, plan: ColumnPlan) -> Iterator[Figure]:
         histogram = self.histograms[plan.position]
-        yield Figure("changed", plan.name, *bounds.changed(histogram), "share of entries that a copy changes")
-        if plan.mechanism_name != "categorical":
+        note = "share of entries that a copy changes"
+        if plan.position in self.changed:
+            yield Figure("changed", plan.name, self.changed[plan.position], note=note)
+        else:
+            yield Figure("changed", plan.name, *bounds.changed(histogram), note)
+        if plan.marking.mechanism.ordered and not plan.marking.relation:
             step, unit = _unit(plan)
             yield Figure("error", plan.name, *bounds.error(histogram, step), f"mean absolute error, in {unit}")
 
@@ -96,10 +108,10 @@ class Report:
         odds, svt, name = self.threats.prior_odds, self.settings.accountant.epsilon_svt, plan.name
         note = f"most confidence in a value that one copy gives, from odds of {odds:g}"
         yield Figure("inference", name, bounds.inference(odds, self._loss(plan)), note=note)
-        if plan.mechanism_name == "ordinal":
+        if plan.mechanism_name in ("ordinal", "ranked"):
             nearby = bounds.inference(odds, plan.marking.epsilon + svt)
             yield Figure("inference_nearby", name, nearby, note="the same, against a value within the sensitivity")
-        pooled = math.inf if self.settings.scheme == "paper" else 2 * plan.epsilons[1] + self.recipients * svt
+        pooled = math.inf if self.settings.scheme == "paper" else self._pooled(plan) + self.recipients * svt
         note = "the same, from all copies of a release"
         yield Figure("inference_pooled", name, bounds.inference(odds, pooled), note=note)
         yield self._epsilon_for_target("epsilon_for_target", plan, odds, "inference")
@@ -115,7 +127,7 @@ class Report:
     def distributions(self, index: int, pairs: Pairs) -> Iterator[Figure]:
         """For the value and for the pair of values whose share moves most."""
         plan, histogram = self.plans[index], self.histograms[self.plans[index].position]
-        if histogram.mechanism.size > MOST_VALUES:
+        if histogram.mechanism.size > MOST_VALUES or plan.marking.relation or plan.marking.last:
             return
         first, shares = histogram.mechanism.transitions(), histogram.counts / histogram.cells
         limits = bounds.marginal(shares, first)
@@ -124,7 +136,12 @@ class Report:
         yield Figure("marginal", plan.name, limits[0][code], limits[1][code], limits[2][code], note)
         joints, gains = [], []
         for place, other in enumerate(self.plans):
-            if place == index or other.marking.domain.size > MOST_VALUES:
+            if (
+                place == index
+                or other.marking.domain.size > MOST_VALUES
+                or other.marking.relation
+                or other.marking.last
+            ):
                 continue
             if not (table := pairs.table(index, place)[:-1, :-1]).any():
                 continue
@@ -150,14 +167,10 @@ class Report:
 
     def tracing(self) -> Iterator[Figure]:
         scheme, threats = SCHEMES[self.settings.scheme], self.threats
-        total = np.sum([bounds.density(histogram) for histogram in self.histograms.values()], axis=0).tolist()
+        dense = (self.histograms[plan.position] for plan in self.plans if has_density(plan))
+        total = np.sum([(0.0, 0.0, 0.0), *map(bounds.density, dense)], axis=0).tolist()
         yield Figure("density", None, total[0], total[1], total[2], "of a copy, as in dpfp.svt_trials")
-        whole, redrawn = (
-            np.sum(
-                [robustness.expected_votes(scheme, histogram, share) for histogram in self.histograms.values()], axis=0
-            )
-            for share in (0.0, threats.redrawn)
-        )
+        whole, redrawn = (table_votes(scheme, self.plans, self.histograms, share) for share in (0.0, threats.redrawn))
         once = Inquiry(scheme, self.recipients, threats.false_accusation)
         twice = Inquiry(scheme, 2 * self.recipients, threats.false_accusation)  # by key, and then by content
         if scheme.name == "paper":

@@ -34,7 +34,8 @@ class Comparison:
         self.plan, self.domain = plan, plan.marking.domain
         self.entries, self.changed, self.absolute_error = 0, 0, 0.0
         self.means, self.squares = np.zeros(2), np.zeros(2)  # of the source, then of the copy
-        self.runs = min(self.domain.size, RUNS) if isinstance(self.domain, Grid) else self.domain.size
+        self.known = (plan.marking.last or self.domain.size - 1) + 1  # later dates count in the last run
+        self.runs = min(self.known, RUNS) if isinstance(self.domain, Grid) else self.known
         self.counts = np.zeros((2, self.runs + 1), np.int64)  # the last is for values that the domain does not list
         if isinstance(self.domain, Grid):
             self.origin, self.unit = self.domain.origin, self.domain.step
@@ -62,19 +63,19 @@ class Comparison:
         self.entries += count
         self.means += shift * count / self.entries
         for counts, side in zip(self.counts, codes, strict=True):
-            runs = np.where(side < 0, self.runs, side * self.runs // self.domain.size)
+            runs = np.where(side < 0, self.runs, np.minimum(side, self.known - 1) * self.runs // self.known)
             counts += np.bincount(runs, minlength=len(counts))
 
     def row(self) -> dict[str, object]:
         row: dict[str, object] = {
             "column_name": self.plan.name,
-            "mechanism": self.plan.mechanism_name,
+            "mechanism": self.plan.method,
             "entries": self.entries,
         }
         if self.entries:
             row["changed"] = self.changed / self.entries
             row["distance"] = int(np.abs(self.counts[0] - self.counts[1]).sum()) / (2 * self.entries)
-        if self.entries and (self.plan.type.ordered or self.plan.mechanism_name != "categorical"):
+        if self.entries and (self.plan.type.ordered or self.plan.marking.mechanism.ordered):
             unit = float(decimal_text(self.unit))  # a numeric may be beyond any float
             before, after = (self.squares / self.entries).tolist()
             row["mean_error"] = self.absolute_error / self.entries * unit

@@ -42,6 +42,12 @@ class Numbers:
     def __len__(self) -> int:
         return len(self.states)
 
+    def __getitem__(self, rows: NDArray[np.intp]) -> "Numbers":
+        if len(self.values) == len(self.states):
+            return Numbers(self.values[rows], self.states[rows], self.unit)
+        finite = self.states == FINITE
+        return Numbers(self.values[(np.cumsum(finite) - 1)[rows[finite[rows]]]], self.states[rows], self.unit)
+
     @classmethod
     def from_floats(cls, values: NDArray[Any]) -> "Numbers":
         conditions = [np.isnan(values), values == np.inf, values == -np.inf]

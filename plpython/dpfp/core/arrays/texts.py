@@ -24,6 +24,10 @@ class Categories:
     def __len__(self) -> int:
         return len(self.indexes)
 
+    def __getitem__(self, rows: Indexes) -> "Categories":
+        used, indexes = np.unique(self.indexes[rows], return_inverse=True)
+        return Categories([self.labels[index] for index in used.tolist()], indexes)
+
 
 class Texts:
     """UTF-8 strings: row i is `lengths[i]` bytes of `data` from `starts[i]`, or NULL where the length is -1."""

@@ -3,35 +3,26 @@
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.arrays.texts import Texts
+from dpfp.core.marking.batches import KeyValues as KeyValues
+from dpfp.core.marking.batches import SourceBatch as SourceBatch
+from dpfp.core.marking.batches import key_parts as key_parts
 from dpfp.core.marking.cells import CellFormat
+from dpfp.core.marking.drawing import Drawing
 from dpfp.core.marking.noise_effects import NoiseEffect
-from dpfp.core.method.keys import Blocks, KeyPart, ReleaseKeys, derive, encrypt, integer_part, row_seeds
+from dpfp.core.marking.ticks import Ticks
+from dpfp.core.marking.true_values import TrueValues
+from dpfp.core.method.keys import Blocks, KeyPart, ReleaseKeys, derive, encrypt, row_seeds
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.method.schemes import Scheme
 from dpfp.core.method.svt import Densities
-from dpfp.core.planning.domains import OUTSIDE, Vector
-from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.plans import SUBJECT, ColumnPlan
 
-KeyValues = NDArray[Any] | Texts  # integers, rows of a uuid's sixteen bytes, or anything else as text
 Rows = NDArray[np.bool_]
-
-
-@dataclass
-class SourceBatch:
-    """`kept` and `vectors` are indexed by the column's position."""
-
-    keys: list[KeyValues]
-    kept: dict[int, Texts]
-    vectors: dict[int, Vector]
-
-    def __len__(self) -> int:
-        return len(self.keys[0])
 
 
 @dataclass
@@ -40,17 +31,27 @@ class MarkedBatch:
     digests: NDArray[np.int64]
     kept: dict[int, Texts]
     cells: dict[int, NDArray[np.integer]]
+    rests: dict[int, tuple[Ticks, ...]]
 
 
-def key_parts(keys: Sequence[KeyValues]) -> list[KeyPart]:
-    return [key if isinstance(key, Texts) or key.ndim == 2 else integer_part(key) for key in keys]
+def has_density(plan: ColumnPlan) -> bool:
+    """One entry may move a density by at most 1, so cells that repeat or follow another entry are left out."""
+    return not plan.marking.relation and not plan.marking.per
 
 
 class Marker:
     """Gathers `effects` and `densities` over the rows that it marks."""
 
-    def __init__(self, scheme: Scheme, keys: ReleaseKeys, plans: Sequence[ColumnPlan], densities: Densities) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        keys: ReleaseKeys,
+        plans: Sequence[ColumnPlan],
+        densities: Densities,
+        shared_keys: ReleaseKeys | None = None,
+    ) -> None:
         self.scheme, self.keys, self.densities = scheme, keys, densities
+        self.plans, self.shared_keys = {plan.position: plan for plan in plans}, shared_keys or keys
         self.marked = [plan for plan in plans if plan.action == "mark"]
         self.effects = {plan.position: NoiseEffect(plan.marking.mechanism) for plan in self.marked}
 
@@ -61,7 +62,7 @@ class Marker:
     def _digests(self, seeds: Blocks, codes: dict[int, Codes], kept: dict[int, Texts]) -> NDArray[np.int64]:
         """A keyed checksum of each row's true values, by which a refresh counts the rows that have changed."""
         key = derive(self.keys.key, "digest")
-        parts: list[KeyPart] = [seeds.view(np.uint8), *(kept[position] for position in sorted(kept))]
+        parts: list[KeyPart] = [seeds.view(np.uint8), *(kept[position] for position in sorted(kept.keys() - {SUBJECT}))]
         digests = row_seeds(key, parts)[:, 0].astype(np.int64)
         for position, column in codes.items():
             digests += column.astype(np.int64) * (int.from_bytes(derive(key, position)[:8], "big", signed=True) | 1)
@@ -79,31 +80,34 @@ class Marker:
         markings = json.dumps([[plan.name, plan.to_json()["marked_by"]] for plan in self.marked], sort_keys=True)
         return derive(key, total.astype("<u8").tobytes(), markings)
 
+    def measure(self, batch: SourceBatch) -> Drawing:
+        """Add a batch to `effects`, which draws only its related columns."""
+        drawing = Drawing(self.scheme, self.keys, self.shared_keys, TrueValues(self.plans, batch))
+        for plan in self.marked:
+            related = drawing.column(plan.position).marks if plan.marking.relation else None
+            self.effects[plan.position].add(*drawing.true.encode(plan.position), related)
+        return drawing
+
     def mark(self, batch: SourceBatch, rows: Rows | None = None) -> MarkedBatch:
         """Mark all rows of a batch, or the chosen ones."""
-        keys = batch.keys if rows is None else [key[rows] for key in batch.keys]
-        kept = batch.kept if rows is None else {position: texts[rows] for position, texts in batch.kept.items()}
-        seeds = self.keys.seeds(key_parts(keys))
-        codes, cells = {}, {}
+        if rows is not None:
+            batch = batch[np.flatnonzero(rows)]
+        drawing, cells, rests = self.measure(batch), {}, {}
         for plan in self.marked:
-            mechanism = plan.marking.mechanism
-            values, outside = plan.marking.domain.encode(batch.vectors[plan.position])
-            if rows is not None:
-                values, outside = values[rows], outside[rows]
-            codes[plan.position] = values
-            self.effects[plan.position].add(values, outside)
-            if outside.any():  # an unlisted value is marked as a random listed one, which is as private as any
-                random = self.keys.uniform(seeds, plan.name, "unlisted")(0)[:, 0] % np.uint64(mechanism.size)
-                values = np.where(values == OUTSIDE, random.astype(np.int32), values)
-            marks = self.scheme.mark(self.keys, seeds, plan.name, mechanism, values)
-            self.densities.add(mechanism, values, marks)
-            cells[plan.position] = CellFormat.for_domain(mechanism.size).pack(marks)
-        return MarkedBatch(keys, self._digests(seeds, codes, kept), kept, cells)
+            drawn, marking = drawing.column(plan.position), plan.marking
+            if has_density(plan):
+                self.densities.add(marking.mechanism, drawing.listed(plan), drawn.marks)
+            cells[plan.position] = CellFormat.for_domain(marking.domain.size).pack(drawn.marks)
+            if drawn.rests:
+                rests[plan.position] = drawn.rests
+        digests = self._digests(
+            drawing.seeds, {position: drawing.true.codes(position) for position in cells}, batch.kept
+        )
+        kept = {position: texts for position, texts in batch.kept.items() if position != SUBJECT}
+        return MarkedBatch(batch.keys, digests, kept, cells, rests)
 
     @property
     def least_density(self) -> float:
         """The expected density if every cell held the value that moves least. It depends on no cell's value."""
-        return sum(
-            (effect.histogram.cells + effect.unlisted) * effect.mechanism.lowest_density()
-            for effect in self.effects.values()
-        )
+        effects = (self.effects[plan.position] for plan in self.marked if has_density(plan))
+        return sum((effect.histogram.cells + effect.unlisted) * effect.mechanism.lowest_density() for effect in effects)

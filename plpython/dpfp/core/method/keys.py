@@ -11,6 +11,7 @@ from dpfp.core.arrays.texts import Texts
 
 SECRET_BYTES = 32
 BLOCK = 16
+_LONG_TEXT = 1024  # bytes from which a text is chained by itself, and not a block at a time along with the others
 
 Blocks = NDArray[np.uint64]  # shape (rows, 2): one AES block a row
 Uniform = Callable[[int], Blocks]  # the n-th pair of uniform 64-bit words of each cell
@@ -36,6 +37,12 @@ def encrypt(key: bytes, blocks: Blocks) -> Blocks:
     return cipher[: len(plain)].view("<u8").reshape(-1, 2)
 
 
+def _chained(key: bytes, state: Blocks, text: bytes) -> Blocks:
+    """One row's CBC-MAC state after a text."""
+    encryptor = Cipher(algorithms.AES(key), modes.CBC(state.astype("<u8").tobytes())).encryptor()
+    return np.frombuffer(encryptor.update(text + bytes(-len(text) % BLOCK))[-BLOCK:], "<u8")
+
+
 def row_seeds(key: bytes, parts: Sequence[KeyPart]) -> Blocks:
     """A 128-bit seed for each row: CBC-MAC of its parts, each padded to whole blocks.
 
@@ -47,7 +54,10 @@ def row_seeds(key: bytes, parts: Sequence[KeyPart]) -> Blocks:
         if isinstance(part, Texts):
             state[:, 0] ^= part.lengths.astype(np.uint64)
             state = encrypt(key, state)
-            rows, offset = np.flatnonzero(part.lengths > 0), 0
+            for row in np.flatnonzero(part.lengths >= _LONG_TEXT):
+                start = part.starts[row]
+                state[row] = _chained(key, state[row], part.data[start : start + part.lengths[row]])
+            rows, offset = np.flatnonzero((part.lengths > 0) & (part.lengths < _LONG_TEXT)), 0
             while len(rows):
                 block = np.stack([part.words(offset, rows), part.words(offset + 8, rows)], axis=1)
                 state[rows] = encrypt(key, state[rows] ^ block)

@@ -10,10 +10,12 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfp.core.method.keys import Uniform
+from dpfp.core.method.keys import Blocks, Uniform
 
 Codes = NDArray[np.int32]
 Floats = NDArray[np.float64]
+
+UNCUT = 1 << 61  # beyond any noise that 64 random bits can give
 
 
 def _words_out_of(exponent: float, others: int) -> int:
@@ -23,20 +25,45 @@ def _words_out_of(exponent: float, others: int) -> int:
     return min(int(words.to_integral_value(ROUND_CEILING)), ((1 << 64) - 1) // (others + 1))
 
 
+def fractions(words: Blocks) -> Floats:
+    """Uniform numbers from 0 up to, but not including, 1."""
+    return (words >> np.uint64(11)).view(np.int64).astype(np.float64) * 2.0**-53
+
+
+def geometric(words: Blocks, rate: float, farthest: int) -> NDArray[np.signedinteger]:
+    """Two-sided geometric noise, P(n) ∝ e^(-rate·|n|), cut off at `farthest`."""
+    tail = ((words >> np.uint64(1)).astype(np.int64) + 0.5) / 2.0**63
+    steps = np.floor(np.log(tail * (1 + math.exp(-rate)) / 2) / -rate)  # inverts P(|n| ≥ steps)
+    signs = (words & np.uint64(1)).astype(np.int32) * 2 - 1
+    return signs * np.minimum(steps, farthest).astype(np.int32 if farthest < 1 << 30 else np.int64)
+
+
+def geometric_below(bounds: NDArray[np.integer], rate: float) -> Floats:
+    """The chance that such noise is less than each bound."""
+    tail = np.exp(-rate * np.where(bounds > 0, bounds, 1 - bounds)) / (1 + math.exp(-rate))
+    return np.where(bounds > 0, 1 - tail, tail)
+
+
 @dataclass(frozen=True)
 class Mechanism(ABC):
-    """`size` is the domain's (d), and `sensitivity` (Δ) is counted in steps of the domain."""
+    """`size` is the domain's (d), and `sensitivity` (Δ) is counted in steps of the domain.
+
+    With `pooled`, both draws are made from one hidden draw at that ε, so together they reveal no more than it does.
+    """
 
     size: int
     epsilon: float
     sensitivity: int
+    pooled: float | None = None
+    last: int | None = None  # the greatest true value, if the domain keeps room for later dates
 
     name: ClassVar[str]
+    ordered: ClassVar[bool] = True  # whether near codes are near values
     max_size: ClassVar[int]
 
     @abstractmethod
     def draw(self, values: Codes, uniform: Uniform) -> Codes:
-        """Two independent draws for each value, in shape (rows, 2)."""
+        """Two draws for each value, in shape (rows, 2). They are independent, unless the mechanism is pooled."""
 
     @abstractmethod
     def probability(self, values: NDArray[np.integer], outputs: NDArray[np.integer]) -> Floats:
@@ -52,8 +79,12 @@ class Mechanism(ABC):
         codes = np.arange(self.size)
         return self.probability(codes[:, None], codes[None, :])
 
+    def cumulative(self, values: NDArray[np.integer], codes: NDArray[np.integer]) -> Floats:
+        """P(output < code | value), for codes from 0 to size, element by element, with broadcasting."""
+        return np.pad(np.cumsum(self.transitions(), axis=1), ((0, 0), (1, 0)))[values, codes]
+
     def distance(self, first: NDArray[np.integer], second: NDArray[np.integer]) -> NDArray[np.integer]:
-        return np.abs(first - second)
+        return np.abs(first - second) if self.ordered else (first != second).astype(np.int8)
 
     def density(self, values: NDArray[np.integer], outputs: NDArray[np.integer]) -> Floats:
         """A cell's part of the fingerprint density, from 0 to 1."""
@@ -69,17 +100,26 @@ class Categorical(Mechanism):
     """Randomised response: with probability d/(e^ε + d - 1), a uniform value of the domain replaces the true one."""
 
     name = "categorical"
+    ordered = False
     max_size = 4096
 
     @cached_property
     def _words_per_value(self) -> int:
         return _words_out_of(self.epsilon, self.size - 1)
 
-    def draw(self, values: Codes, uniform: Uniform) -> Codes:
-        picked = np.minimum(uniform(0) // np.uint64(self._words_per_value), np.uint64(self.size)).astype(np.int32)
+    def _replaced(self, values: Codes, words: Blocks, words_per_value: int) -> Codes:
+        picked = np.minimum(words // np.uint64(words_per_value), np.uint64(self.size)).astype(np.int32)
         for draws in picked.T:
             draws += (draws == self.size) * (values - np.int32(self.size))
         return picked
+
+    def draw(self, values: Codes, uniform: Uniform) -> Codes:
+        per_value = self._words_per_value
+        if self.pooled is not None:  # two replacements in a row are one replacement, if their chances add up
+            hidden = _words_out_of(self.pooled, self.size - 1)
+            values = self._replaced(values, uniform(1)[:, :1], hidden)[:, 0]
+            per_value = ((per_value - hidden) << 64) // ((1 << 64) - hidden * self.size) + 1
+        return self._replaced(values, uniform(0), per_value)
 
     def probability(self, values: NDArray[np.integer], outputs: NDArray[np.integer]) -> Floats:
         other = self._words_per_value / 2**64
@@ -89,8 +129,9 @@ class Categorical(Mechanism):
     def epsilon_full_range(self) -> float:
         return self.epsilon
 
-    def distance(self, first: NDArray[np.integer], second: NDArray[np.integer]) -> NDArray[np.integer]:
-        return (first != second).astype(np.int8)
+    def cumulative(self, values: NDArray[np.integer], codes: NDArray[np.integer]) -> Floats:
+        other = self._words_per_value / 2**64
+        return other * codes + (1 - other * self.size) * (values < codes)
 
     def lowest_density(self) -> float:
         return self._words_per_value / 2**64 * (self.size - 1)
@@ -108,11 +149,17 @@ class Ordinal(Mechanism):
         return self.epsilon / self.sensitivity
 
     def draw(self, values: Codes, uniform: Uniform) -> Codes:
-        words = uniform(0)
-        tail = ((words >> np.uint64(1)).astype(np.int64) + 0.5) / 2.0**63
-        steps = np.floor(np.log(tail * (1 + math.exp(-self.rate)) / 2) / -self.rate)  # inverts P(|n| ≥ steps)
-        signs = (words & np.uint64(1)).astype(np.int32) * 2 - 1
-        return np.clip(values[:, None] + signs * np.minimum(steps, self.size).astype(np.int32), 0, self.size - 1)
+        if self.pooled is None:
+            noise = geometric(uniform(0), self.rate, self.size)
+        else:  # narrow noise, plus wide noise that is left out with this chance, is distributed as the wide alone
+            narrow = self.pooled / self.sensitivity
+            left_out = (math.sinh(self.rate / 2) / math.sinh(narrow / 2)) ** 2
+            wide = geometric(uniform(0), self.rate, UNCUT) * (fractions(uniform(3)) >= left_out)
+            noise = geometric(uniform(1)[:, :1], narrow, UNCUT) + wide
+        return np.clip(values[:, None] + noise, 0, self.size - 1).astype(np.int32, copy=False)
+
+    def cumulative(self, values: NDArray[np.integer], codes: NDArray[np.integer]) -> Floats:
+        return np.where(codes <= 0, 0.0, np.where(codes >= self.size, 1.0, geometric_below(codes - values, self.rate)))
 
     def probability(self, values: NDArray[np.integer], outputs: NDArray[np.integer]) -> Floats:
         beyond = np.exp(-self.rate * np.abs(values - outputs)) / (1 + math.exp(-self.rate))
@@ -120,7 +167,7 @@ class Ordinal(Mechanism):
 
     @property
     def epsilon_full_range(self) -> float:
-        return self.rate * (self.size - 1)
+        return self.rate * (self.last or self.size - 1)
 
     def lowest_density(self) -> float:
         """A value at either end moves least, since half of its noise is clamped away."""

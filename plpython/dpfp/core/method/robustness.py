@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.method.bounds import Histogram
+from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys, integer_part
 from dpfp.core.method.mechanisms import Bitwise, Floats, Ordinal
+from dpfp.core.method.realistic import Realistic
 from dpfp.core.method.schemes import Paper, Scheme
 from dpfp.core.method.scoring import HYPOTHESES, log_factors
 
@@ -18,6 +20,7 @@ CONFIDENCE = 0.95
 _MOST_ROWS = 1 << 40
 _MANY_VOTES = 400  # in a slot; from here on, its margin is as good as normal
 _LOG_FACTORIALS = np.append(0, np.cumsum(np.log(np.arange(1, 2 * _MANY_VOTES))))
+_SIMULATED_CELLS = 20_000
 _TRIALS = np.arange(1, 21)
 
 
@@ -64,6 +67,20 @@ def _ordinal_pairs(mechanism: Ordinal, histogram: Histogram) -> tuple[float, flo
     return float(histogram.counts @ (1 - equal)), float(histogram.counts @ ((1 + even_over_odd**2) / 2 - equal))
 
 
+def _simulated_votes(scheme: Scheme, histogram: Histogram, redrawn: float) -> Floats:
+    """From marking evenly spread quantiles of the column, for mechanisms whose pairs have no closed form."""
+    if not histogram.cells:
+        return np.zeros(2)
+    mechanism, keys, rows = histogram.mechanism, ReleaseKeys(bytes(SECRET_BYTES), 0), np.arange(_SIMULATED_CELLS)
+    quantiles = np.searchsorted(np.cumsum(histogram.counts), (rows + 0.5) / len(rows) * histogram.cells)
+    values = histogram.codes[quantiles].astype(np.int32)
+    marks = scheme.mark(keys, keys.seeds([integer_part(rows)]), "", mechanism, values)
+    strays = np.random.default_rng(0).integers((mechanism.last or mechanism.size - 1) + 1, size=len(rows))
+    nearer = np.sign(mechanism.distance(strays, marks.first) - mechanism.distance(strays, marks.second))
+    telling, stray = np.mean(marks.first != marks.second), np.mean(nearer != 0) / 2
+    return histogram.cells * np.array([(1 - redrawn) * telling + redrawn * stray, redrawn * stray])
+
+
 def expected_votes(scheme: Scheme, histogram: Histogram, redrawn: float) -> Floats:
     """How many cells of a column vote for the leaker's bit and how many against, once a share of it is redrawn.
 
@@ -72,6 +89,8 @@ def expected_votes(scheme: Scheme, histogram: Histogram, redrawn: float) -> Floa
     mechanism = histogram.mechanism
     if isinstance(mechanism, Bitwise):
         return _bitwise_votes(scheme, mechanism, histogram.counts, redrawn)
+    if isinstance(mechanism, Realistic) or mechanism.pooled is not None:
+        return _simulated_votes(scheme, histogram, redrawn)
     if isinstance(mechanism, Ordinal):
         telling, halved = _ordinal_pairs(mechanism, histogram)
         stray = (telling - halved / mechanism.size) / 2

@@ -31,6 +31,7 @@ class DataType:
     precision: int | None = None  # bits of an integer, or digits of numeric(p, s)
     scale: int | None = None  # decimal places, where the type fixes them
     ignores_case: bool = False
+    measure: str = ""  # "money" or "interval", for such a column when it is marked as a number: the amount, or seconds
 
     @property
     def ordered(self) -> bool:
@@ -44,7 +45,18 @@ class DataType:
     @property
     def built_in(self) -> bool:
         """Whether making a value of this type runs nothing that a user could have written or can drop."""
-        return self.sql == self.base and not self.collation
+        return self.sql == (self.measure or self.base) and not self.collation
+
+    @property
+    def is_dated(self) -> bool:
+        return self.kind in ("date", "timestamp", "timestamptz")
+
+    def measured(self) -> "DataType":
+        """`money` or `interval` as a kind of number, and any other type as it is."""
+        measure = self.base.split()[0].partition("(")[0]
+        if self.kind != "other" or measure not in ("money", "interval") or self.base.endswith("]"):
+            return self
+        return DataType("numeric", self.sql, "numeric", measure=measure)
 
     @property
     def unit(self) -> Fraction | None:
@@ -119,3 +131,4 @@ class Column:
     generated: bool = False
     unique: bool = False
     foreign_key: bool = False
+    checks: tuple[str, ...] = ()  # the parts of its table's CHECK constraints that name no other column, as SQL

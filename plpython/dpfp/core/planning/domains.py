@@ -3,9 +3,11 @@
 Codes 0 … size-1 are the domain. NULL is MISSING; NaN, infinity and minus infinity are size, size + 1 and size + 2.
 """
 
+import bisect
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -32,11 +34,15 @@ def _state_codes(size: int, states: NDArray[np.int8]) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class Labels:
-    """A list of values. `numbers` holds them once more, exactly, for an ordered type."""
+    """A list of values. `numbers` holds them once more, exactly, for an ordered type.
+
+    With `rounds`, the numbers rise, and one that is not listed takes the code of the nearest.
+    """
 
     labels: tuple[str, ...]
     numbers: tuple[Fraction, ...] | None = None
     ignores_case: bool = False
+    rounds: bool = False
 
     @property
     def size(self) -> int:
@@ -51,7 +57,7 @@ class Labels:
         return label.lower() if self.ignores_case else label
 
     def encode(self, vector: Vector) -> Encoded:
-        """A value that is not listed becomes OUTSIDE."""
+        """Unless the list rounds, a value that is not listed becomes OUTSIDE."""
         if isinstance(vector, Categories):
             table = [
                 MISSING if label is None else self._codes.get(self._fold(label), OUTSIDE) for label in vector.labels
@@ -61,7 +67,22 @@ class Labels:
             values, indexes = vector.distinct()
             table = [self._codes.get(vector.exact(value), OUTSIDE) for value in values]
             codes = vector.spread(np.array(table, np.int32)[indexes], lambda states: _state_codes(self.size, states))
+            if self.rounds and OUTSIDE in table:
+                nearest = [bisect.bisect(self._middles, vector.exact(value)) for value in values]
+                rounded = vector.spread(np.array(nearest)[indexes], lambda states: _state_codes(self.size, states))
+                return rounded, codes == OUTSIDE
         return codes, codes == OUTSIDE
+
+    @cached_property
+    def _middles(self) -> list[Fraction]:
+        return [(low + high) / 2 for low, high in itertools.pairwise(self.numbers or ())]
+
+    def point(self, code: int) -> Fraction:
+        assert self.numbers is not None, "only an ordered type has points"
+        return self.numbers[code]
+
+    def up_to(self, last: int) -> "Labels":
+        return replace(self, labels=self.labels[: last + 1], numbers=self.numbers and self.numbers[: last + 1])
 
     def describe(self, _: DataType) -> str:
         quoted = ('"' + label.replace("\\", "\\\\").replace('"', '\\"') + '"' for label in self.labels)
@@ -70,7 +91,8 @@ class Labels:
 
     def to_json(self) -> dict[str, Any]:
         numbers = self.numbers and [decimal_text(number) for number in self.numbers]
-        return {"labels": self.labels, "numbers": numbers, "ignores_case": self.ignores_case}
+        stored = {"labels": self.labels, "numbers": numbers, "ignores_case": self.ignores_case}
+        return stored | ({"rounds": True} if self.rounds else {})
 
 
 @dataclass(frozen=True)
@@ -111,6 +133,9 @@ class Grid:
         clamped = vector.spread(np.clip(codes, 0, self.size - 1), lambda states: _state_codes(self.size, states))
         return clamped, vector.spread(outside, np.zeros_like).astype(bool)
 
+    def up_to(self, last: int) -> "Grid":
+        return replace(self, size=last + 1)
+
     def describe(self, datatype: DataType) -> str:
         first, last = (datatype.literal(self.point(code)) for code in (0, self.size - 1))
         if self.zone:
@@ -130,7 +155,7 @@ Domain = Labels | Grid
 def domain_from_json(stored: dict[str, Any]) -> Domain:
     if "labels" in stored:
         numbers = stored["numbers"] and tuple(map(Fraction, stored["numbers"]))
-        return Labels(tuple(stored["labels"]), numbers, stored["ignores_case"])
+        return Labels(tuple(stored["labels"]), numbers, stored["ignores_case"], stored.get("rounds", False))
     origin, step, lower, upper, shift = (
         Fraction(stored[name]) for name in ("origin", "step", "lower", "upper", "shift")
     )

@@ -7,6 +7,7 @@ from itertools import count
 from typing import Protocol
 
 from dpfp.core.arrays.numbers import common_divisor
+from dpfp.core.method.mechanisms import Ordinal
 from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, MICROSECOND, Column, DataType, parse_decimal
 from dpfp.core.planning.domains import Grid
 from dpfp.core.planning.profile import Profile
@@ -18,6 +19,9 @@ class Server(Protocol):
 
     def spelling(self, datatype: DataType, literal: str) -> str | None:
         """The literal as the type writes it, or None if the type or its constraints reject it."""
+
+    def accepts(self, column: Column, literal: str) -> bool:
+        """Whether both the column's type and its `checks` allow a value."""
 
     def midnight_zone(self, instants: list[str]) -> tuple[str, int] | None:
         """A time zone in which all the instants are midnights, and its offset in seconds at the first."""
@@ -52,7 +56,7 @@ def _round_sizes(datatype: DataType, near: Fraction) -> Iterator[Fraction]:
 
 def _limits(datatype: DataType, least: Fraction, greatest: Fraction) -> tuple[Fraction, Fraction] | None:
     """The type's. Dates stay within the years 1 to 9999 if the data do, since most programs can read no others."""
-    if datatype.limits is None or datatype.kind not in ("date", "timestamp", "timestamptz"):
+    if datatype.limits is None or not datatype.is_dated:
         return datatype.limits
     first, last = datatype.number("0001-01-01"), datatype.number("9999-12-31 23:59:59.999999")
     return first if first <= least else datatype.limits[0], last if greatest <= last else datatype.limits[1]
@@ -92,12 +96,12 @@ def _multiplies_exactly(step: Fraction, span: Fraction) -> bool:
 
 
 def _farthest_accepted(server: Server, column: Column, inside: Fraction, steps: int, step: Fraction) -> Fraction:
-    """Walk from a value in the data towards a rounded bound, as far as a domain type's constraints allow."""
+    """Walk from a value in the data towards a rounded bound, as far as the column's constraints allow."""
 
     def accepted(distance: int) -> bool:
-        return server.spelling(column.type, column.type.literal(inside + distance * step)) is not None
+        return server.accepts(column, column.type.literal(inside + distance * step))
 
-    if column.type.built_in or accepted(steps):
+    if (column.type.built_in and not column.checks) or accepted(steps):
         return inside + steps * step
     good, bad = 0, steps
     while bad - good > 1:
@@ -169,3 +173,21 @@ def lay_grid(server: Server, column: Column, options: Options, profile: Profile,
         hint = f"A grid for this mechanism has from 2 to {most:,} points. Choose another step."
         raise bad_option(column.name, f"min, max and step give {size:,} points", hint)
     return Grid(origin, step, size, min(origin, least), max(last, greatest)), source
+
+
+def widened(server: Server, column: Column, options: Options, grid: Grid, lower: Fraction, upper: Fraction) -> Grid:
+    """The grid, reaching as near to `lower` and `upper` as the owner's bounds and the column's constraints allow.
+
+    If that takes too many points, the step grows by a whole factor.
+    """
+    first, last = grid.origin, grid.point(grid.size - 1)
+    floor, ceiling = _limits(column.type, first, last) or (lower - grid.step, upper + grid.step)
+    if options.min is None and lower < first:
+        steps = min(math.ceil((first - lower) / grid.step), (first - floor) // grid.step)
+        first = _farthest_accepted(server, column, first, steps, -grid.step)
+    if options.max is None and upper > last:
+        steps = min(math.ceil((upper - last) / grid.step), (ceiling - last) // grid.step)
+        last = _farthest_accepted(server, column, last, steps, grid.step)
+    step = _fitting_step(column.type, grid.step, first, last, Ordinal.max_size)
+    size = (last - first) // step + 1
+    return Grid(first, step, size, grid.lower + first - grid.origin, max(grid.upper, last), grid.zone, grid.shift)

@@ -12,9 +12,11 @@ from dpfp.core.arrays.texts import Categories
 from dpfp.core.planning.datatypes import DAY
 from dpfp.core.planning.domains import Vector
 
+RARE = 2  # a value in so few rows says, by being in the domain, that they are in the table
 LONGEST_LABEL = 1000  # bytes
 _ZONE_OFFSETS = 4  # midnights in one zone fall on at most so many times of day in UTC
 _MOST_MIDNIGHTS = 100_000
+_GLANCE = 256
 
 
 @dataclass
@@ -27,11 +29,14 @@ class Profile:
     least: Fraction | None = None
     greatest: Fraction | None = None
     spacing: Fraction | None = Fraction(0)  # divides every difference; None for floats with no such step
+    extremes: list[Fraction] = field(default_factory=list)  # the RARE + 1 least values and as many greatest, in order
+    filled: int = 0  # rows with a value; for text, it is right only as long as there are `counts`
 
     def add(self, vector: Vector) -> None:
         if isinstance(vector, Categories):
             self._add_categories(vector)
         elif len(vector.values):
+            self.filled += len(vector.values)
             self._add_range(vector)
             if self.counts is not None or self.midnights is not None:
                 self._add_distinct(vector)
@@ -43,10 +48,22 @@ class Profile:
             self.counts = None
             return
         self.counts.update(dict(zip(vector.labels, np.bincount(vector.indexes).tolist(), strict=True)))
-        del self.counts[None]
+        self.filled += len(vector) - self.counts.pop(None, 0)
+
+    def _add_extremes(self, vector: Numbers) -> None:
+        values, ends = vector.values, RARE + 1
+        if len(values) > _GLANCE:  # only what lies beyond the extremes of a few rows needs sorting
+            glance = np.sort(values[:: len(values) // _GLANCE])
+            low, high = glance[:ends], glance[-ends:]
+            ties = [low[low == low[-1]], high[high == high[0]]]
+            values = np.concatenate([values[(values < low[-1]) | (values > high[0])], *ties])
+        values = np.sort(values)
+        merged = sorted([*self.extremes, *map(vector.exact, values[:ends]), *map(vector.exact, values[ends:][-ends:])])
+        self.extremes = merged[:ends] + merged[ends:][-ends:]
 
     def _add_range(self, vector: Numbers) -> None:
-        least, greatest = vector.exact(vector.values.min()), vector.exact(vector.values.max())
+        self._add_extremes(vector)
+        least, greatest = vector.exact(vector.values.min()), self.extremes[-1]
         if self.least is None or self.greatest is None:
             self.least, self.greatest = least, greatest
         if self.spacing is not None:

@@ -41,7 +41,7 @@ def can_follow(plan: ColumnPlan, now: DataType) -> bool:
 
 def plain(datatype: DataType) -> DataType:
     """The same values in a type that no user can drop."""
-    return datatype if datatype.built_in else replace(datatype, sql=datatype.base, collation="")
+    return datatype if datatype.built_in else replace(datatype, sql=datatype.measure or datatype.base, collation="")
 
 
 def followed(plan: ColumnPlan, now: DataType | None) -> DataType:

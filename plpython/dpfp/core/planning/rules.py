@@ -2,19 +2,23 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dpfp.core.method.mechanisms import MECHANISMS, Categorical
 from dpfp.core.planning.datatypes import Column
 from dpfp.core.planning.domains import Domain, Grid, Labels
 from dpfp.core.planning.grids import Server, declared_number, lay_grid
+from dpfp.core.planning.lists import short_list
 from dpfp.core.planning.plans import ColumnPlan, Marking
 from dpfp.core.planning.profile import LONGEST_LABEL, Profile
 from dpfp.core.planning.settings import Options, Settings, bad_option
 
 FEW_NUMBERS = 10
 FEW_TEXTS = 256
+NOT_RELEASED = "not in the earlier releases"
+
+_IDENTIFYING = 2 / 3  # of a column's values: if more are each in one row only, listing them would publish those rows
 
 
 @dataclass
@@ -26,6 +30,8 @@ class Request:
     options: Options
     settings: Settings
     is_key: bool = False
+    withheld: bool = False  # an earlier release did not show it
+    lists: bool = True  # whether a realistic copy may list the values of an ordered column that has few
 
     def _plan(self, action: str, marking: Marking | None = None, reason: str | None = None) -> ColumnPlan:
         return ColumnPlan(self.position, self.column.name, self.column.type, action, marking, reason)
@@ -36,7 +42,7 @@ class Request:
     @property
     def by_default(self) -> bool:
         """Whether the default rules choose the column's fate."""
-        return self.options == Options(epsilon=self.options.epsilon)
+        return replace(self.options, epsilon=None, follows=None, after=None, per=None) == Options()
 
     def early_plan(self) -> ColumnPlan | None:
         column, options = self.column, self.options
@@ -46,8 +52,12 @@ class Request:
                     column.name, "it is part of the key", "The key is shared as it is; leave it out of columns."
                 )
             return self._plan("key")
+        if self.withheld and options.mechanism != "omit":
+            return self.omitted(NOT_RELEASED)
         if options.mechanism in ("keep", "omit"):
             return self._plan(options.mechanism)
+        if options.declares_relation and not self.settings.realistic:
+            raise bad_option(column.name, "plain noise has no related columns", "Add realistic => true.")
         if self.settings.scheme == "paper" and options.mechanism not in (None, "bitwise"):
             raise bad_option(column.name, "the paper scheme is bitwise only", "Use \"bitwise\", or scheme => 'paired'.")
         unordered = options.mechanism == "ordinal" and options.values is None and column.type.kind != "listed"
@@ -67,7 +77,7 @@ class Request:
         if self.options.mechanism == "categorical" or not (self.by_default or self.column.type.ordered):
             most = Categorical.max_size
         else:
-            most = FEW_NUMBERS if numbers else FEW_TEXTS
+            most = FEW_NUMBERS if numbers and not self.settings.realistic else FEW_TEXTS
         return Profile(most, midnights=set() if self.column.type.kind == "timestamptz" else None)
 
     def is_hopeless(self, profile: Profile) -> bool:
@@ -76,12 +86,27 @@ class Request:
         gridded = self.column.type.ordered and not (self.by_default and self.column.foreign_key)
         return profile.counts is None and not listed and not gridded
 
-    def final_plan(self, server: Server, profile: Profile, rows: int) -> ColumnPlan:
+    def _exposure(self, profile: Profile) -> str | None:
+        """Why a domain taken from the data would say too much about single rows."""
+        column, counts = self.column, profile.counts
+        if not self.by_default or column.type.kind == "listed":
+            return None
+        listed = column.foreign_key or column.type.kind == "text"
+        many = "a foreign key with many values" if column.foreign_key else "free text"
+        if counts is None:
+            return many if listed else None
+        few = column.type.ordered and len(counts) <= FEW_NUMBERS
+        if listed and not few and len(counts) > 1 and 2 * len(self._merged(counts)) > profile.filled:
+            return many
+        alone = sum(count == 1 for count in counts.values())
+        if (listed or few) and len(counts) > 1 and alone > _IDENTIFYING * len(counts):
+            return many if column.type.kind == "text" else "so sparse that its domain would give its values away"
+        return None
+
+    def final_plan(self, server: Server, profile: Profile) -> ColumnPlan:
         column, options = self.column, self.options
-        if self.by_default and (column.foreign_key or column.type.kind == "text") and column.type.kind != "listed":
-            few_numbers = column.type.ordered and profile.counts is not None and len(profile.counts) <= FEW_NUMBERS
-            if profile.counts is None or (2 * len(self._merged(profile.counts)) > rows and not few_numbers):
-                return self.omitted("a foreign key with many values" if column.foreign_key else "free text")
+        if reason := self._exposure(profile):
+            return self.omitted(reason)
         on_grid = self._takes_grid(profile)
         ordinal = on_grid or options.sensitivity is not None
         name = options.mechanism or (
@@ -97,6 +122,14 @@ class Request:
             hint = 'Declare a domain of two or more "values", or "min" and "max".'
             raise bad_option(column.name, "its domain has fewer than two values", hint)
         domain, source = found
+        if (
+            self.settings.realistic
+            and self.lists
+            and on_grid
+            and not options.shapes_grid
+            and options.sensitivity is None
+        ):
+            domain = short_list(column.type, profile, domain) or domain
         epsilon = options.epsilon or self.settings.epsilon
         return self._plan("mark", Marking(name, domain, source, epsilon, self._sensitivity(name, domain)))
 
@@ -109,7 +142,8 @@ class Request:
         if options.mechanism == "categorical":
             return False
         is_number = column.type.kind in ("integer", "numeric", "real", "double")
-        return profile.counts is None or (len(profile.counts) > 1 and not is_number and not column.foreign_key)
+        most = math.inf if column.foreign_key else FEW_NUMBERS if is_number else 1
+        return profile.counts is None or len(profile.counts) > most
 
     def _merged(self, counts: Counter[Any]) -> list[Any]:
         """The distinct values in order, with one spelling for those that a case-blind type holds equal."""
@@ -123,9 +157,9 @@ class Request:
         if self.options.values is not None:
             values, source = [self._declared(server, literal) for literal in self.options.values], "owner"
         elif datatype.kind == "listed":
-            checked = datatype.sql != datatype.base  # a domain may allow only some of its base type's labels
+            checked = datatype.sql != datatype.base or column.checks  # these may allow only some of the labels
             values, source = (
-                [label for label in datatype.labels if not checked or server.spelling(datatype, label) == label],
+                [label for label in datatype.labels if not checked or server.accepts(column, label)],
                 "type",
             )
         else:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import typing
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -15,7 +16,7 @@ from dpfp.core.method.schemes import SCHEMES
 MIN_EPSILON, MAX_EPSILON = 1e-9, 40.0
 DEFAULT_MAX_RECIPIENTS, MAX_RECIPIENTS = 100, 100_000
 UNMARKED = ("keep", "omit")
-_OPTIONS = ("mechanism", "values", "min", "max", "step", "sensitivity", "epsilon")
+_OPTIONS = ("mechanism", "values", "min", "max", "step", "sensitivity", "epsilon", "follows", "after", "per")
 
 
 def check_epsilon(name: str, value: object) -> float:
@@ -63,6 +64,13 @@ class Options:
     step: str | None = None
     sensitivity: str | None = None
     epsilon: float | None = None
+    follows: tuple[str, ...] | None = None  # for all three relations: None is to infer it, and () turns it off
+    after: tuple[str, ...] | None = None
+    per: tuple[str, ...] | None = None
+
+    @property
+    def declares_relation(self) -> bool:
+        return bool(self.follows or self.after or self.per)
 
     @property
     def shapes_grid(self) -> bool:
@@ -77,6 +85,15 @@ def _scalar(column: str, option: str, value: object) -> str:
     if value is None or isinstance(value, list | dict):
         raise bad_option(column, f'"{option}" takes numbers or strings', "NULL is always allowed and is never listed.")
     return json.dumps(value) if isinstance(value, bool) else str(value)
+
+
+def _related(column: str, option: str, value: object) -> tuple[str, ...]:
+    names = () if value is None or value is False else tuple(value) if isinstance(value, list) else (value,)
+    if not all(isinstance(name, str) for name in names) or column in names or (len(names) > 1 and option != "per"):
+        raise bad_option(
+            column, f'"{option}" takes the name of another column', f'Write "{option}": false to turn it off.'
+        )
+    return typing.cast(tuple[str, ...], names)
 
 
 def _options(column: str, entry: object) -> Options:
@@ -95,6 +112,9 @@ def _options(column: str, entry: object) -> Options:
             column, '"categorical" has no sensitivity', "It protects between any two values; leave it out."
         )
     checked: dict[str, Any] = {name: _scalar(column, name, given[name]) for name in given.keys() & _OPTIONS[2:6]}
+    checked |= {name: _related(column, name, given[name]) for name in given.keys() & _OPTIONS[7:]}
+    if checked.get("follows") and checked.get("after"):
+        raise bad_option(column, 'it cannot have both "follows" and "after"', "Leave one of them out.")
     if "epsilon" in given:
         checked["epsilon"] = check_epsilon(f'epsilon of column "{column}"', given["epsilon"])
     if "values" in given:
@@ -106,7 +126,7 @@ def _options(column: str, entry: object) -> Options:
 
 @dataclass(frozen=True)
 class Settings:
-    """Fixed once a source is shared. `columns` is JSON text, so that its numbers keep every digit."""
+    """`columns` is JSON text, so that its numbers keep every digit."""
 
     epsilon: float = 2.0
     columns: str = "{}"
@@ -117,6 +137,9 @@ class Settings:
     epsilon3: float = 0.001
     threshold: float | None = None
     key_columns: list[str] | None = None
+    realistic: bool | None = False  # None in a call that leaves it to the setting dpfp.realistic
+    changed: float | None = None
+    epsilon_pooled: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("epsilon", "epsilon2", "epsilon3"):
@@ -128,6 +151,17 @@ class Settings:
             raise Refusal("sensitivity must be a positive number", hint="Leave it out to use each column's default.")
         if self.threshold is not None and not 0 <= self.threshold < math.inf:
             raise Refusal("threshold must be zero or a positive number", hint="Leave it out to use the default.")
+        if self.changed is not None and not 0 < self.changed < 1:
+            raise Refusal("changed must be above 0 and below 1", hint="Give a share of entries, such as 0.1.")
+        if self.changed is not None and self.epsilon != Settings.epsilon:
+            raise Refusal("epsilon and changed both set the noise", hint="Leave one of them out.")
+        if self.epsilon_pooled is not None and not 0 < self.epsilon_pooled < math.inf:
+            raise Refusal("epsilon_pooled must be a positive number", hint="Give one between epsilon and twice that.")
+        if self.scheme == "paper" and (self.realistic or self.changed or self.epsilon_pooled):
+            raise Refusal(
+                "the paper scheme has neither realistic noise, changed nor epsilon_pooled",
+                hint="Use scheme => 'paired'.",
+            )
 
     def column_options(self) -> dict[str, Options]:
         entries = json.loads(self.columns, parse_float=Decimal)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from dpfp.core.analysis import correlations
 from dpfp.core.analysis.correlations import MOST_COLUMNS, Classes, KeptValues, Odds, Pairs
 from dpfp.core.analysis.figures import Figure, Report, Threats
-from dpfp.core.method.bounds import Histogram
+from dpfp.core.planning.domains import Domain
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits
 from dpfp.server.postgres import db
@@ -15,6 +15,7 @@ from dpfp.server.postgres.messages import notice, quoted
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing.plan import rehearse
+from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.sharing.rereading import reread
 from dpfp.server.store import releases, sources
 from dpfp.server.store.rights import as_role
@@ -31,14 +32,14 @@ class Changes:
     epsilon2: float | None
     epsilon3: float | None
     key_columns: list[str] | None
+    realistic: bool | None
+    changed: float | None
+    epsilon_pooled: float | None
 
 
-def _count(snapshot: Snapshot, marked: Sequence[ColumnPlan]) -> dict[int, Histogram]:
-    histograms = {plan.position: Histogram(plan.marking.mechanism) for plan in marked}
-    for batch in db.interruptible(snapshot.batches):
-        for plan in marked:
-            histograms[plan.position].add(plan.marking.domain.encode(batch.vectors[plan.position])[0])
-    return histograms
+def _known(plan: ColumnPlan) -> Domain:
+    """The domain without its room for later dates."""
+    return plan.marking.domain.up_to(plan.marking.last) if plan.marking.last else plan.marking.domain
 
 
 def _correlate(
@@ -55,13 +56,13 @@ def _correlate(
 
     def classified() -> Iterator[list[Classes]]:
         for batch in db.interruptible(snapshot.batches):
-            domains = ((plan.marking.domain, batch.vectors[plan.position]) for plan in marked)
+            domains = ((_known(plan), batch.vectors[plan.position]) for plan in marked)
             yield [
                 *(correlations.classes(domain.encode(vector)[0], domain.size) for domain, vector in domains),
                 *(values.classes(batch.kept[position]) for position, values in known.items()),
             ]
 
-    counts = [correlations.class_count(plan.marking.domain.size) for plan in marked]
+    counts = [correlations.class_count(_known(plan).size) for plan in marked]
     pairs, odds = Pairs(counts + [len(values.numbers) for values in known.values()]), [Odds() for _ in marked]
     for columns in classified():
         pairs.add(columns)
@@ -98,18 +99,26 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
         max_recipients = source.max_recipients if source else DEFAULT_MAX_RECIPIENTS
     check_limits(max_recipients, None)
     given = {name: value for name, value in vars(changes).items() if value is not None}
-    settings = replace(source.settings if source else Settings(), **given)
+    if changes.epsilon is not None or changes.changed is not None:  # either takes the other's place
+        given = {"epsilon": Settings.epsilon, "changed": None} | given
+    settings = with_defaults(replace(source.settings if source else Settings(realistic=None), **given))
     release = releases.of(source)[-1] if source and settings == source.settings else None
 
     def work_out() -> list[db.Row]:
         if release:
             plans, snapshot = release.plans, reread(relation, release)
             snapshot.require_rows(relation)
+            marker = release.marker()
+            for batch in db.interruptible(snapshot.batches):
+                marker.measure(batch)
+            effects = marker.effects
         else:
-            found, _ = rehearse(relation, settings)
+            found, effects = rehearse(relation, settings)
             plans, snapshot = found.plans, found.snapshot
         marked, kept = ([plan for plan in plans if plan.action == action] for action in ("mark", "keep"))
-        report = Report(marked, _count(snapshot, marked), snapshot.rows, settings, max_recipients, threats)
+        histograms = {position: effect.histogram for position, effect in effects.items()}
+        changed = {plan.position: effects[plan.position].expected_changed for plan in marked if plan.marking.relation}
+        report = Report(marked, histograms, snapshot.rows, settings, max_recipients, threats, changed)
         return [figure._asdict() for figure in _figures(report, snapshot, kept)]
 
     return as_role(relation.owner, work_out)

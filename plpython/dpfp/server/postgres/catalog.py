@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from dpfp.core.errors import NOT_SUPPORTED, UNDEFINED_OBJECT, Refusal
+from dpfp.core.planning.checks import Check
 from dpfp.core.planning.datatypes import Column, DataType
-from dpfp.server.postgres import db
+from dpfp.server.postgres import constraints, db, imported
 
 _KINDS = {
     "int2": "integer", "int4": "integer", "int8": "integer", "numeric": "numeric", "float4": "real", "float8": "double",
@@ -27,10 +28,7 @@ _COLUMNS = """
         ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = base.oid ORDER BY enumsortorder) AS labels,
         EXISTS (
             SELECT FROM pg_index WHERE indrelid = attrelid AND indisunique AND indnkeyatts = 1 AND indkey[0] = attnum
-        ) AS is_unique,
-        EXISTS (
-            SELECT FROM pg_constraint WHERE conrelid = attrelid AND contype = 'f' AND attnum = ANY (conkey)
-        ) AS foreign_key
+        ) AS is_unique
     FROM resolved JOIN pg_attribute USING (attnum)
     JOIN pg_type AS base ON base.oid = type AND base.typtype <> 'd'
     JOIN pg_type AS declared ON declared.oid = atttypid
@@ -57,11 +55,25 @@ def _datatype(row: db.Row) -> DataType:
     return DataType(kind, row["sql"], row["base"], collation, labels, precision, scale)
 
 
+def to_base(expression: str, datatype: DataType) -> str:
+    """SQL for a value of a column in the built-in type that dpfp computes with."""
+    if datatype.measure == "interval":
+        return f"extract(epoch FROM {expression}::interval)"
+    return f"{expression}{'::money' * bool(datatype.measure)}::{datatype.base}"
+
+
+def from_base(expression: str, datatype: DataType) -> str:
+    """The way back, as far as built-in types go."""
+    if datatype.measure == "interval":
+        return f"justify_hours(({expression}) * interval '1 second')"
+    return f"({expression})::money" if datatype.measure else expression
+
+
 def as_text(expression: str, datatype: DataType) -> str:
     """SQL for a value's text, by way of built-in casts or the type's output function and never a user's cast."""
     if datatype.kind == "other" or (datatype.base == "text" and datatype.kind == "listed"):
         return f"CASE WHEN num_nulls({expression}) = 0 THEN concat({expression}) END"
-    return f"{expression}::{datatype.base}::text"
+    return f"{to_base(expression, datatype)}::text"
 
 
 @dataclass(frozen=True)
@@ -102,17 +114,36 @@ class Relation:
 
     @cached_property
     def columns(self) -> list[Column]:
+        linked, declared = {name for key in self.foreign_keys for name in key.columns}, self._imported
         return [
-            Column(row["attname"], _datatype(row), row["generated"], row["is_unique"], row["foreign_key"])
+            Column(
+                name := row["attname"],
+                _datatype(row),
+                row["generated"] or name in declared.generated,
+                row["is_unique"] or (name,) in declared.unique,
+                name in linked,
+            )
             for row in db.rows(_COLUMNS, self.oid)
         ]
 
+    @cached_property
+    def _imported(self) -> imported.Declared:
+        return imported.declared(self.oid) if self.kind in "fp" else imported.Declared()
+
+    @cached_property
+    def foreign_keys(self) -> list[imported.ForeignKey]:
+        return constraints.foreign_keys(self.oid, self.kind)
+
+    def checks(self) -> list[Check]:
+        return constraints.checks(self.oid, list(self._imported.checks.values()))
+
+    def enforced_keys(self) -> list[list[str]]:
+        """The primary key first, then each unique index on columns that are never NULL, narrowest first."""
+        return constraints.unique_keys(self.oid)
+
     def primary_key(self) -> list[str]:
-        query = """
-            SELECT attname FROM pg_constraint, unnest(conkey) WITH ORDINALITY AS key (number, place), pg_attribute
-            WHERE conrelid = $1::oid AND contype = 'p' AND attrelid = conrelid AND attnum = number ORDER BY place
-        """
-        return [row["attname"] for row in db.rows(query, self.oid)]
+        """Or what serves as one. It is empty if nothing does."""
+        return next(iter(self.enforced_keys()), self._imported.primary_key)
 
     def lock(self) -> None:
         """Hold off ALTER and DROP until the transaction ends. Unlike LOCK TABLE, this works on any relation."""

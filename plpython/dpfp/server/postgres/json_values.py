@@ -1,6 +1,7 @@
 """An operation's arguments and result, which cross between SQL and Python as JSON."""
 
 import dataclasses
+import inspect
 import json
 import math
 import typing
@@ -29,7 +30,8 @@ def _convert(value: Any, annotation: Any) -> Any:
 
 def _convert_fields(target: Callable[..., Any], row: dict[str, Any]) -> list[Any]:
     annotations = [annotation for name, annotation in typing.get_type_hints(target).items() if name != "return"]
-    return [_convert(value, annotation) for value, annotation in zip(row.values(), annotations, strict=True)]
+    inspect.signature(target).bind(*row.values())
+    return [_convert(value, annotation) for value, annotation in zip(row.values(), annotations, strict=False)]
 
 
 def decode_arguments(function: Callable[..., Any], row: str | None) -> list[Any]:

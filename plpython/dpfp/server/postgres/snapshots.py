@@ -1,12 +1,12 @@
 """Reading a source once, into a spool, with the current role's rights."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from dpfp.core.arrays.spool import Spool
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.errors import INVALID_DATA, WRONG_STATE, Refusal
-from dpfp.core.marking.marker import KeyValues, SourceBatch
+from dpfp.core.marking.batches import KeyValues, Sample, SourceBatch
 from dpfp.core.marking.ordering import KeyOrder
 from dpfp.core.planning.datatypes import Column
 from dpfp.server.postgres import batches, db, fields, session
@@ -36,27 +36,42 @@ def _key_values(relation: Relation, name: str, read: fields.Fixed | Texts) -> Ke
 
 def take_snapshot(
     relation: Relation,
-    keys: Sequence[Column],
+    keys: dict[int, Column],
     kept: dict[int, Column],
     marked: dict[int, Column],
     inspect: Callable[[SourceBatch], Collection[int]] = lambda _: (),
+    sample: Sample | None = None,
 ) -> Snapshot:
-    """`inspect` sees each batch, and returns the positions of marked columns that need not be read any further."""
+    """Columns are given by position, and `marked` are those to read as numbers or categories.
+
+    `inspect` sees each batch, and returns the positions of marked columns that need not be read any further.
+    """
+    readers = ((fields.key_field, keys), (fields.text_field, kept), (fields.value_field, marked))
     wanted: batches.Fields = {
-        **{column.name: fields.key_field(db.quote(column.name), column.type) for column in keys},
-        **{position: fields.text_field(db.quote(column.name), column.type) for position, column in kept.items()},
-        **{position: fields.value_field(db.quote(column.name), column.type) for position, column in marked.items()},
+        (reader, position): reader(db.quote(column.name), column.type)
+        for reader, columns in readers
+        for position, column in columns.items()
     }
     snapshot, progress = Snapshot(), Progress(f"reading {relation.label}")
 
     def consume(read: batches.Batch) -> None:
         batch = SourceBatch(
-            [_key_values(relation, column.name, read.columns[column.name]) for column in keys],
-            {position: read.columns[position] for position in kept},
-            {place: fields.to_vector(read.columns[place], marked[place].type) for place in marked if place in wanted},
+            [
+                _key_values(relation, column.name, read.columns[fields.key_field, place])
+                for place, column in keys.items()
+            ],
+            {position: read.columns[fields.text_field, position] for position in kept},
+            {
+                position: fields.to_vector(read.columns[fields.value_field, position], column.type)
+                for position, column in marked.items()
+                if (fields.value_field, position) in wanted
+            },
+            tuple(keys),
         )
         for position in inspect(batch):
-            del wanted[position], batch.vectors[position]
+            del wanted[fields.value_field, position], batch.vectors[position]
+        if sample is not None:
+            sample.add(batch)
         snapshot.batches.append(batch)
         snapshot.rows += read.rows
         snapshot.order.add(batch.keys)

@@ -1,21 +1,40 @@
 """Answering the planner's questions about a type (core.planning.grids.Server), with the current role's rights."""
 
+from typing import Any
+
 import plpy
 
-from dpfp.core.planning.datatypes import DataType
+from dpfp.core.planning.datatypes import Column, DataType
 from dpfp.server.postgres import db
-from dpfp.server.postgres.catalog import as_text
+from dpfp.server.postgres.catalog import as_text, from_base
+
+
+def typed(text: str, datatype: DataType) -> str:
+    """SQL that reads a text, as dpfp writes values, in a column's own type."""
+    return f"({from_base(f'{text}::{datatype.base}', datatype)})::{datatype.sql}"
 
 
 class TypeChecks:
-    def spelling(self, datatype: DataType, literal: str) -> str | None:
+    @staticmethod
+    def _answer(query: str, literal: str) -> Any:
+        """None if the literal is refused."""
         try:
-            text: str = db.value(f"SELECT {as_text(f'$1::{datatype.base}::{datatype.sql}', datatype)}", literal)
+            return db.value(query, literal)
         except plpy.SPIError as error:
             if error.sqlstate[:2] not in ("22", "23"):
                 raise
             return None
+
+    def spelling(self, datatype: DataType, literal: str) -> str | None:
+        text: str | None = self._answer(f"SELECT {as_text(typed('$1', datatype), datatype)}", literal)
         return text
+
+    def accepts(self, column: Column, literal: str) -> bool:
+        checks = "".join(f" AND ({check}) IS NOT FALSE" for check in column.checks)
+        value = f"SELECT {typed('$1', column.type)} AS {db.quote(column.name)}"
+        return bool(
+            self._answer(f"SELECT num_nulls({db.quote(column.name)}) = 0{checks} FROM ({value}) AS one", literal)
+        )
 
     def midnight_zone(self, instants: list[str]) -> tuple[str, int] | None:
         row = db.row(

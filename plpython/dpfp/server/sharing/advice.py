@@ -1,45 +1,25 @@
-"""What the owner is told about a plan: its table, its warnings, and the values that do not fit it."""
+"""What the owner is told about a release: its columns, its first share, and values that do not fit it."""
 
-import json
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from statistics import fmean
 
-import numpy as np
-
-from dpfp.core.arrays.numbers import decimal_text
+from dpfp.core.drafting import cautions, summaries
 from dpfp.core.errors import INVALID_DATA, Refusal
 from dpfp.core.marking.noise_effects import NoiseEffect
-from dpfp.core.method.robustness import CONFIDENCE, Inquiry, expected_votes
-from dpfp.core.method.schemes import SCHEMES
-from dpfp.core.method.scoring import FALSE_ACCUSATION
 from dpfp.core.planning.domains import Labels
+from dpfp.core.planning.lists import LISTED_SHARE
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
-from dpfp.server.postgres.messages import counted, listed, literal, notice, quoted, warning
-from dpfp.server.sharing.planning import Draft
-from dpfp.server.store import sources
-
-RARE = 2  # a value in so few rows says, by being in the domain, that they are in the table
+from dpfp.server.postgres import db
+from dpfp.server.postgres.messages import counted, notice, quoted, warning
 
 Effects = Mapping[int, NoiseEffect]
+Named = Mapping[str, ColumnPlan]  # by the name that messages use
 
 
-def summary(plan: ColumnPlan, effects: Effects) -> dict[str, Any]:
-    """A row of dpfp_plan() and of dpfp.columns."""
-    row = {"column_name": plan.name, "mechanism": plan.mechanism_name, "note": plan.reason}
-    row_epsilons = dict(zip(("epsilon", "epsilon_full_range"), plan.epsilons, strict=True))
-    if plan.action != "mark":
-        return row | row_epsilons | {"expected_changed": None if plan.action == "omit" else 0}
-    marking = plan.marking
-    return {
-        **row,
-        **row_epsilons,
-        "domain": marking.domain.describe(plan.type),
-        "domain_source": marking.domain_source,
-        "sensitivity": None if plan.mechanism_name == "categorical" else decimal_text(marking.sensitivity_in_units),
-        "expected_changed": effects[plan.position].expected_changed,
-    }
+def summary_rows(plans: Sequence[ColumnPlan], effects: Effects, settings: Settings) -> list[db.Row]:
+    by_position = {plan.position: plan for plan in plans}
+    return [summaries.summary(plan, by_position, effects, bool(settings.realistic)) for plan in plans]
 
 
 def check_domains(plans: Sequence[ColumnPlan], effects: Effects, settings: Settings) -> None:
@@ -48,80 +28,63 @@ def check_domains(plans: Sequence[ColumnPlan], effects: Effects, settings: Setti
     for plan in plans:
         if plan.action != "mark" or not (outside := effects[plan.position].outside):
             continue
+        domain = plan.marking.domain
         message = f'column "{plan.name}" has {counted(outside, "row")} outside its domain'
-        detail = f"The domain is {plan.marking.domain.describe(plan.type)[:500]}."
+        detail = f"The domain is {summaries.domain_text(plan)[:500]}."
         given = options.get(plan.name)
         if given and (given.values, given.min, given.max) != (None, None, None):
             raise Refusal(
                 message, detail=detail, hint="Correct the rows, or declare a wider domain.", sqlstate=INVALID_DATA
             )
-        stand_in = "a random value of it" if isinstance(plan.marking.domain, Labels) else "its nearer bound"
+        if not isinstance(domain, Labels):
+            stand_in = "its nearer bound"
+        elif domain.rounds and outside <= (1 - LISTED_SHARE) * effects[plan.position].histogram.cells + 0.5:
+            continue  # such a list leaves rare values out on purpose
+        else:
+            stand_in = "the nearest value of it" if domain.rounds else "a random value of it"
         warning(message, f"{detail} They were marked as {stand_in}.", "A reissue infers the domain anew.")
+
+
+def warn_about(names: Iterable[str], message: str, detail: str, hint: str) -> None:
+    if names := list(names):
+        warning(f"{message}: {quoted(names)}", detail, hint)
 
 
 def check_reissue(before: Sequence[ColumnPlan], after: Sequence[ColumnPlan]) -> None:
     earlier = {plan.name: plan.marking.reach for plan in before}
-    _warn_about(
-        [plan for plan in after if plan.marking.reach != earlier.get(plan.name, plan.marking.reach)],
+    warn_about(
+        (plan.name for plan in after if plan.marking.reach != earlier.get(plan.name, plan.marking.reach)),
         "the reissue has changed the mechanism or sensitivity of",
         "Across releases, epsilon_pooled holds only between values within the smallest sensitivity.",
         "dpfp.columns has the new ones.",
     )
 
 
-def _has_rare_value(draft: Draft, plan: ColumnPlan) -> bool:
-    counts = draft.profiles[plan.position].counts
-    inferred = plan.marking.domain_source == "data" and isinstance(plan.marking.domain, Labels)
-    return inferred and counts is not None and min(counts.values()) <= RARE
+def warn_if_personal(named: Named) -> None:
+    for name, plan in named.items():
+        if kind := cautions.personal_kind(plan):
+            warning(
+                f'the values of "{name}" look like {kind}',
+                "Its domain is taken from the data, so every recipient can read the whole list, word for word.",
+                'Set it to "omit" in columns, or list the "values" that may be public.',
+            )
 
 
-def _warn_about(plans: Sequence[ColumnPlan], message: str, detail: str, hint: str) -> None:
-    if plans:
-        warning(f"{message}: {quoted(plan.name for plan in plans)}", detail, hint)
-
-
-def advise(
-    name: str, draft: Draft, effects: Effects, settings: Settings, max_recipients: int, shared: bool = False
-) -> None:
-    marked = [plan for plan in draft.plans if plan.action == "mark"]
-    sources.warn_if_published()
-    if omitted := [plan for plan in draft.plans if plan.reason]:
-        keep = literal(json.dumps({omitted[0].name: "keep"}, ensure_ascii=False))
-        call = f"dpfp_protect({literal(name)}, columns => {keep})"
-        notice(
-            f"omitting {counted(len(omitted), 'column')} of {name}",
-            listed(f'"{plan.name}" is {plan.reason}' for plan in omitted) + ".",
-            None if shared else f"To share one unprotected, call {call} before the first share.",
-        )
-    if settings.scheme == "paper":
-        warning(
-            "under the paper scheme, recipients who pool their copies learn the true values",
-            "Each copy is private by itself, but epsilon_pooled is Infinity.",
-            "Use scheme => 'paired' unless you are reproducing the paper.",
-        )
-    _warn_about(
-        [plan for plan in marked if math.isinf(plan.epsilons[1])],
-        "a reduced sensitivity leaves the upper bits unprotected",
-        "Values that differ in those bits are told apart with certainty, even if they are neighbours.",
-        'Leave sensitivity out, or use "ordinal" under the paired scheme.',
+def announce(name: str, rows: int, named: Named, changed: Sequence[float]) -> None:
+    """What leaves with a first share. `changed` has the share of entries that change in each marked column."""
+    marked = {column: plan.marking for column, plan in named.items() if plan.action == "mark"}
+    least, most = (extreme(marking.epsilon for marking in marked.values()) for extreme in (min, max))
+    detail = (
+        f"Shared as they are: {quoted(column for column, plan in named.items() if plan.action in ('key', 'keep'))}."
     )
-    _warn_about(
-        [plan for plan in marked if effects[plan.position].drowned],
-        "noise takes most of the information in",
-        "More than half of the entries change, or the noise is wider than the values' own spread.",
-        "Group the values, turn placeholders such as 9999-12-31 into NULL, lower the sensitivity, or raise epsilon.",
+    if ranged := [column for column, marking in marked.items() if marking.mechanism_name in ("ordinal", "ranked")]:
+        detail += f" In {quoted(ranged)}, epsilon holds between nearby values only."
+    if inferred := [column for column, plan in named.items() if cautions.is_inferred(plan)]:
+        detail += " Recipients can read the domains, and these were taken from the data: "
+        detail += ", ".join(f'"{column}"' for column in inferred) + "."
+    notice(
+        f"{name}: {counted(len(marked), 'column')} of {counted(rows, 'row')} protected at epsilon "
+        f"{f'{least:g} to ' * (least < most)}{most:g}; about {fmean(changed):.1%} of their entries change in a copy",
+        detail,
+        "dpfp.columns has each column's guarantee, and dpfp.budget the total.",
     )
-    _warn_about(
-        [plan for plan in marked if _has_rare_value(draft, plan)],
-        f"an inferred domain holds a value that at most {RARE} rows have",
-        "Domains are public, so recipients learn that such a value occurs.",
-        'Declare the possible "values", or merge the rare ones.',
-    )
-    scheme = SCHEMES[settings.scheme]
-    votes = np.sum([expected_votes(scheme, effect.histogram, redrawn=0) for effect in effects.values()], axis=0)
-    if (chance := Inquiry(scheme, max_recipients, FALSE_ACCUSATION).chance(votes)) < CONFIDENCE:
-        warning(
-            f"{name} is too small to be traced",
-            f"A whole, unaltered copy has a chance of about {max(chance, 0):.0%} to name its recipient.",
-            "Share more rows or columns, or lower epsilon.",
-        )

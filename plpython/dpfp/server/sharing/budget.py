@@ -41,19 +41,25 @@ def _enforce(source: Source, epsilons: Sequence[float]) -> None:
 
 
 def account(source: Source, history: Sequence[Release]) -> None:
-    """Store a locked source's new counts and limits, or refuse them. `history` is all of its releases."""
-    accountant = source.settings.accountant
-    epsilons, marked = [release.epsilon for release in history], [release.having("mark") for release in history]
-    _enforce(source, epsilons)
+    """Store a locked holder's new counts and limits, or refuse them. `history` is all releases of all its members."""
+    accountant, svt = source.settings.accountant, source.settings.accountant.epsilon_svt
+    markings = [(release.number, [plan.marking for plan in release.having("mark")]) for release in history]
+    by_number = [
+        [marking for number, some in markings if number == wanted for marking in some]
+        for wanted in sorted({release.number for release in history})
+    ]
+    epsilons = [max(marking.epsilon for marking in each) for each in by_number]
+    halves = [max(marking.epsilon_pooled for marking in each) / 2 for each in by_number]  # the accountant doubles them
+    _enforce(source, halves)
     figures = {
-        "epsilon_copy": max(epsilons) + accountant.epsilon_svt,
-        "epsilon_pooled": accountant.pooled(epsilons, source.recipients),
+        "epsilon_copy": max(epsilons) + svt,
+        "epsilon_pooled": accountant.pooled(halves, source.recipients),
         "epsilon_nominal": accountant.nominal(epsilons, source.recipients),
-        "epsilon_full_range": max(plan.epsilons[1] for plans in marked for plan in plans) + accountant.epsilon_svt,
-        "epsilon_row": max(sum(plan.marking.epsilon + accountant.epsilon_svt for plan in plans) for plans in marked),
+        "epsilon_full_range": max(marking.epsilon_full_range for each in by_number for marking in each) + svt,
+        "epsilon_row": max(sum(marking.epsilon + svt for marking in some) for _, some in markings),
         "delta": accountant.delta,
         "max_recipients": source.max_recipients,
-        "max_epsilon": _max_epsilon(source, epsilons),
+        "max_epsilon": _max_epsilon(source, halves),
     }
     sources.save_budget(source, figures)
 

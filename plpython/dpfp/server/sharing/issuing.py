@@ -8,17 +8,32 @@ from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
 from dpfp.core.method.svt import Densities
 from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings
 from dpfp.server.postgres import db
-from dpfp.server.sharing import advice, budget
-from dpfp.server.sharing.planning import Draft, draft_release
+from dpfp.server.sharing import advice, budget, plan_warnings
+from dpfp.server.sharing.planning import Planned, plan_table
 from dpfp.server.store import leftovers, loading, releases, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
 
 
-def _salt(source: Source, found: Draft) -> bytes:
-    marker = Marker(source.scheme, ReleaseKeys(source.secret, 0), found.plans, Densities.empty(source.scheme))
-    return marker.salt(db.interruptible(found.snapshot.batches))
+def salt(source: Source, planned: Planned) -> bytes:
+    marker = Marker(source.scheme, ReleaseKeys(source.secret, 0), planned.plans, Densities.empty(source.scheme))
+    return marker.salt(db.interruptible(planned.snapshot.batches))
+
+
+def next_keys(source: Source) -> ReleaseKeys:
+    """For the weights of the next release, which are part of its plans and so come before its salt."""
+    return ReleaseKeys(source.secret, source.release + 1)
+
+
+def fill(release: Release, planned: Planned) -> advice.Effects:
+    """Mark the rows into a release that was just created."""
+    marker, release.rows, settings = release.marker(), planned.snapshot.rows, planned.draft.settings
+    loading.load(release, map(marker.mark, planned.snapshot.batches), release.rows, planned.snapshot.order)
+    advice.check_domains(release.plans, marker.effects, settings)
+    release.save(marker)
+    releases.complete(release, advice.summary_rows(release.plans, marker.effects, settings))
+    return marker.effects
 
 
 def issue(source: Source, settings: Settings, only: Collection[str] | None = None) -> Release:
@@ -26,15 +41,13 @@ def issue(source: Source, settings: Settings, only: Collection[str] | None = Non
     relation = source.table()
 
     def mark() -> Release:
-        found = draft_release(relation, settings, only)
-        release = releases.create(source, found.plans, found.key_columns, b"" if only is None else _salt(source, found))
+        planned = plan_table(relation, settings, next_keys(source), only)
+        release = releases.create(
+            source, planned.plans, planned.key_columns, b"" if only is None else salt(source, planned)
+        )
         budget.account(source, releases.of(source))
-        marker, release.rows = release.marker(), found.snapshot.rows
-        loading.load(release, map(marker.mark, found.snapshot.batches), release.rows, found.snapshot.order)
-        advice.check_domains(release.plans, marker.effects, settings)
-        release.save(marker)
-        releases.complete(release, [advice.summary(column, marker.effects) for column in release.plans])
-        advice.advise(source.name, found, marker.effects, settings, source.max_recipients, source.recipients > 0)
+        effects = fill(release, planned)
+        plan_warnings.advise(source.name, {source.name: (planned.draft, effects)}, source.max_recipients)
         return release
 
     return as_role(relation.owner, mark)

@@ -1,30 +1,41 @@
 """dpfp_plan(): what protecting a table would do to it."""
 
+from dpfp.core.drafting.trial import TRIAL_KEYS
+from dpfp.core.marking.marker import Marker
 from dpfp.core.marking.noise_effects import NoiseEffect
+from dpfp.core.method.keys import ReleaseKeys
+from dpfp.core.method.schemes import SCHEMES
+from dpfp.core.method.svt import Densities
 from dpfp.core.planning.settings import Settings, check_limits, check_secret
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import advice
-from dpfp.server.sharing.planning import Draft, draft_release, key_is_enforced
+from dpfp.server.sharing import advice, plan_warnings
+from dpfp.server.sharing.planning import Planned, key_is_enforced, plan_table, with_defaults
 from dpfp.server.store import releases, sources
 from dpfp.server.store.rights import as_role
 
 
-def rehearse(relation: Relation, settings: Settings) -> tuple[Draft, dict[int, NoiseEffect]]:
-    """Plan a release and measure its noise, without marking or storing anything."""
-    found = draft_release(relation, settings)
-    if not key_is_enforced(relation, found.key_columns):
-        key = ", ".join(map(db.quote, found.key_columns))
+def measure(planned: Planned, keys: ReleaseKeys) -> dict[int, NoiseEffect]:
+    """Check the rows against their plans and measure the noise, without storing anything."""
+    relation, settings = planned.relation, planned.draft.settings
+    if not key_is_enforced(relation, planned.key_columns):
+        key = ", ".join(map(db.quote, planned.key_columns))
         if db.run(f"SELECT FROM {relation.sql} GROUP BY {key} HAVING count(*) > 1 LIMIT 1"):
-            raise releases.duplicate_keys(relation.label, found.key_columns)
-    markings = {column.position: column.marking for column in found.plans if column.action == "mark"}
-    effects = {position: NoiseEffect(marking.mechanism) for position, marking in markings.items()}
-    for batch in db.interruptible(found.snapshot.batches):
-        for position, marking in markings.items():
-            effects[position].add(*marking.domain.encode(batch.vectors[position]))
-    advice.check_domains(found.plans, effects, settings)
-    return found, effects
+            raise releases.duplicate_keys(relation.label, planned.key_columns)
+    scheme = SCHEMES[settings.scheme]
+    marker = Marker(scheme, keys, planned.plans, Densities.empty(scheme))
+    for batch in db.interruptible(planned.snapshot.batches):
+        marker.measure(batch)
+    advice.check_domains(planned.plans, marker.effects, settings)
+    return marker.effects
+
+
+def rehearse(
+    relation: Relation, settings: Settings, keys: ReleaseKeys = TRIAL_KEYS
+) -> tuple[Planned, dict[int, NoiseEffect]]:
+    planned = plan_table(relation, settings, keys)
+    return planned, measure(planned, keys)
 
 
 @operation
@@ -33,8 +44,12 @@ def plan(
 ) -> list[db.Row]:
     check_limits(max_recipients, max_epsilon)
     check_secret(secret)
-    relation = Relation.find(oid)
+    relation, settings = Relation.find(oid), with_defaults(settings)
     sources.require_owner(relation.label, relation.owner)
-    found, effects = as_role(relation.owner, lambda: rehearse(relation, settings))
-    advice.advise(relation.label, found, effects, settings, max_recipients)
-    return [advice.summary(column, effects) for column in found.plans]
+
+    def work_out() -> list[db.Row]:
+        planned, effects = rehearse(relation, settings, ReleaseKeys(secret, 1) if secret else TRIAL_KEYS)
+        plan_warnings.advise(relation.label, {relation.label: (planned.draft, effects)}, max_recipients)
+        return advice.summary_rows(planned.plans, effects, settings)
+
+    return as_role(relation.owner, work_out)

@@ -6,6 +6,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import literal, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import adopt, issuing
+from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.store import sources
 from dpfp.server.store.sources import Source
 
@@ -25,6 +26,7 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
     check_limits(max_recipients, max_epsilon)
     check_secret(secret)
     source = sources.lock_or_create(Relation.find(oid))
+    settings = with_defaults(settings, source.settings if source.recipients else None)
     if source.recipients == 0:
         issuing.start(source, settings, max_recipients, max_epsilon, secret)
         adopt.warn_if_rebuilt(source.table())

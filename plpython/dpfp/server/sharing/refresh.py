@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dpfp.core.marking.differences import suspect_turnover
 from dpfp.core.marking.marker import MarkedBatch, Marker
 from dpfp.core.planning import revising
+from dpfp.core.planning.rules import NOT_RELEASED
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
@@ -16,7 +17,7 @@ from dpfp.server.postgres.messages import counted, notice, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing import advice, budget, issuing, migrations
-from dpfp.server.sharing.planning import NOT_RELEASED, key_is_enforced
+from dpfp.server.sharing.planning import key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
 from dpfp.server.store import comparison, loading, releases, row_order, shares, sources
 from dpfp.server.store.releases import Release

@@ -5,7 +5,7 @@ from dataclasses import replace
 from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.planning import retyping
 from dpfp.core.planning.datatypes import Column
-from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.plans import ColumnPlan, public_bases
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.snapshots import Snapshot, take_snapshot
@@ -24,6 +24,10 @@ _OWN_EQUALITY = """
 """
 
 
+def _as_planned(plan: ColumnPlan, column: Column) -> Column:
+    return replace(column, type=column.type.measured()) if plan.type.measure else column
+
+
 def present_columns(relation: Relation, release: Release) -> dict[int, Column]:
     """The table's column for each position of a release, as far as it still has one.
 
@@ -33,7 +37,8 @@ def present_columns(relation: Relation, release: Release) -> dict[int, Column]:
     names = {plan.position: release.source_names.get(plan.position, plan.name) for plan in release.plans}
     found = {position: columns.pop(name) for position, name in names.items() if name in columns}
     lost = (plan for plan in release.plans if plan.position not in found and names[plan.position])
-    return found | {plan.position: columns[plan.name] for plan in lost if plan.name in columns}
+    found |= {plan.position: columns[plan.name] for plan in lost if plan.name in columns}
+    return {plan.position: _as_planned(plan, found[plan.position]) for plan in release.plans if plan.position in found}
 
 
 def key_columns(relation: Relation, release: Release) -> list[Column]:
@@ -64,17 +69,20 @@ def _checked(relation: Relation, plan: ColumnPlan, column: Column | None, releas
 
 def current_column(relation: Relation, plan: ColumnPlan) -> Column:
     """By its name alone."""
-    return _checked(relation, plan, next((column for column in relation.columns if column.name == plan.name), None))
+    named = (_as_planned(plan, column) for column in relation.columns if column.name == plan.name)
+    return _checked(relation, plan, next(named, None))
 
 
 def reread(relation: Relation, release: Release) -> Snapshot:
     """The source as it is now, in the columns of a release."""
     relation.lock()
     columns = current_columns(relation, release)
-    kept, marked = (
-        {plan.position: columns[plan.position] for plan in release.having(action)} for action in ("keep", "mark")
+    bases = [plan for plan in release.plans if plan.position in public_bases(release.plans)]
+    keys, kept, marked = (
+        {plan.position: columns[plan.position] for plan in plans}
+        for plans in (release.key_plans, release.having("keep"), [*release.having("mark"), *bases])
     )
-    return take_snapshot(relation, [columns[plan.position] for plan in release.key_plans], kept, marked)
+    return take_snapshot(relation, keys, kept, marked)
 
 
 def key_casts(relation: Relation, release: Release) -> dict[int, str]:

@@ -1,15 +1,16 @@
 """dpfp_share() and dpfp_revoke()."""
 
-from statistics import fmean
+from dataclasses import replace
 
-from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
+from dpfp.core.errors import UNDEFINED_OBJECT, WRONG_STATE, Refusal
 from dpfp.core.method import svt
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import counted, literal, notice, quoted
+from dpfp.server.postgres.messages import literal
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import adopt, budget, issuing
+from dpfp.server.sharing import adopt, advice, budget, issuing
+from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.store import releases, shares, sources, views
 from dpfp.server.store.releases import Release
 from dpfp.server.store.shares import Share
@@ -57,20 +58,9 @@ def _add(history: list[Release], stem: str, recipient: str) -> Share:
 
 
 def _announce(release: Release) -> None:
-    marked, kept = release.having("mark"), release.having("keep")
-    summaries = release.summaries()
-    changed = fmean(summaries[plan.position]["expected_changed"] for plan in marked)
-    least = min(plan.marking.epsilon for plan in marked)
-    epsilons = f"{least:g} to " * (least < release.epsilon) + f"{release.epsilon:g}"
-    detail = f"Shared as they are: {quoted(plan.name for plan in [*release.key_plans, *kept])}."
-    if ranged := [plan.name for plan in marked if plan.mechanism_name == "ordinal"]:
-        detail += f" In {quoted(ranged)}, epsilon holds between nearby values only."
-    notice(
-        f"{release.source.name}: {counted(len(marked), 'column')} of {counted(release.rows, 'row')} protected at "
-        f"epsilon {epsilons}; about {changed:.1%} of their entries change in a copy",
-        detail,
-        "dpfp.columns has each column's guarantee, and dpfp.budget the total.",
-    )
+    summaries, named = release.summaries(), {plan.name: plan for plan in release.plans}
+    changed = [summaries[plan.position]["expected_changed"] for plan in release.having("mark")]
+    advice.announce(release.source.name, release.rows, named, changed)
 
 
 def _open(source: Source, named: Relation, recipient: str, reader: str | None) -> str:
@@ -84,13 +74,31 @@ def _open(source: Source, named: Relation, recipient: str, reader: str | None) -
     return shares.open_view(found, release, reader)
 
 
+def _change_noise(source: Source, realistic: bool) -> None:
+    """Until something has left, the other settings are marked anew with the other kind of noise."""
+    if source.recipients:
+        call = f"dpfp_reconfigure({literal(source.name)}, realistic => {str(realistic).lower()})"
+        raise Refusal(
+            f"{source.name} was shared with {'plain' if realistic else 'realistic'} noise",
+            detail="All recipients see the same release. Other noise is a new one, which spends budget.",
+            hint=f"Leave realistic out, or call {call}.",
+            sqlstate=WRONG_STATE,
+        )
+    settings = replace(source.settings, realistic=realistic)
+    issuing.start(source, settings, source.max_recipients, source.max_epsilon, source.secret)
+
+
 @operation
-def share(oid: int, recipient: str, grant_to: int | None) -> str:
+def share(oid: int, recipient: str, grant_to: int | None, realistic: bool | None = None) -> str:
     check_recipient(recipient)
     reader, relation = role_name(grant_to), Relation.find(oid)
     source = sources.lock_or_create(relation)
     if source.release == 0 and not adopt.start_as_before(source, relation):
-        issuing.start(source, Settings())
+        issuing.start(source, with_defaults(Settings(realistic=realistic)))
+    elif realistic not in (None, source.settings.realistic):
+        _change_noise(source, bool(realistic))
+    elif source.recipients == 0:
+        advice.warn_if_personal({plan.name: plan for plan in releases.of(source)[-1].plans})
     return _open(source, relation, recipient, reader)
 
 

@@ -3,6 +3,7 @@
     key_P               the key, in built-in types, so that dropping a user's type cannot take the evidence along
     digest              a checksum of the row's true values
     cell_P              a marked column (core/marking/cells.py)
+    rest0_P, rest1_P    how far its candidates lie from their points of the grid, if they must be exact
     value_P             a kept column; or a key column once more, if its type is not built in
     first_P, second_P   a marked column's candidates once more, if its type is not built in
 
@@ -10,14 +11,17 @@ P is the column's position. Thanks to the typed copies, reading a view never run
 The one-row view release_N_domains supplies labels_P, or origin_P and step_P, to decode cell_P with.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 from dpfp.core.arrays.numbers import decimal_text
 from dpfp.core.marking.cells import SLOT_BITS, SLOT_MASK, CellFormat
+from dpfp.core.marking.ticks import has_rests
 from dpfp.core.planning.datatypes import CLOCK_KINDS
 from dpfp.core.planning.domains import Grid, Labels
 from dpfp.core.planning.plans import ColumnPlan
+from dpfp.server.postgres import db
+from dpfp.server.postgres.catalog import from_base
 
 _EXACT_POWERS_OF_TEN = 22
 
@@ -28,11 +32,13 @@ def cell_format(plan: ColumnPlan) -> CellFormat:
 
 def row_bytes(marked: Iterable[ColumnPlan]) -> int:
     """About what a row with these cells takes in numpy, with a key and a digest or a seed."""
-    return 24 + sum(cell_format(plan).width for plan in marked)
+    return 24 + sum(cell_format(plan).width + 16 * has_rests(plan) for plan in marked)
 
 
-def cell_type(plan: ColumnPlan) -> str:
-    return f"int{cell_format(plan).width}"
+def cell_columns(marked: Sequence[ColumnPlan]) -> dict[str, str]:
+    """The names and types of the columns that hold these cells, in their stored order."""
+    cells = {f"cell_{plan.position}": f"int{cell_format(plan).width}" for plan in marked}
+    return cells | {f"rest{side}_{plan.position}": "int8" for plan in marked if has_rests(plan) for side in (0, 1)}
 
 
 def typed_columns(plan: ColumnPlan) -> list[str]:
@@ -87,14 +93,16 @@ def domain_columns(release_id: int, plan: ColumnPlan) -> list[str]:
     return [f"(SELECT {value} {stored}) AS {name}_{place}" for name, value in values.items()]
 
 
-def candidate(plan: ColumnPlan, bit: str) -> str:
-    """SQL over a release and its domains for the candidate that `bit` picks, in a built-in type."""
+def _decoded(plan: ColumnPlan, bit: str) -> str:
     place, bits, domain, base = plan.position, cell_format(plan).code_bits, plan.marking.domain, _marked_type(plan)
     code = f"((cell_{place} << ({bit} * {bits})) >> {SLOT_BITS + bits})"
     if isinstance(domain, Labels):
         return f"labels_{place}[{code}]::{base}"
     steps = f"(NULLIF({code}, 0) - 1){'::int4' * (plan.type.kind == 'date')}"
     value = f"origin_{place} + {steps} * step_{place}"
+    if has_rests(plan):
+        rest = f"CASE {bit} WHEN 0 THEN rest0_{place} ELSE rest1_{place} END"
+        value += f" + {rest}::int4" if plan.type.kind == "date" else f" + {rest} * interval '1 microsecond'"
     if domain.zone:
         value = f"timezone(zone_{place}, {value})"
     if (scale := _arithmetic(plan, domain)[1]) != 1:
@@ -108,6 +116,11 @@ def candidate(plan: ColumnPlan, bit: str) -> str:
     return f"CASE WHEN {finite} THEN ({value})::{base} ELSE {other} END::{base}"
 
 
+def candidate(plan: ColumnPlan, bit: str) -> str:
+    """SQL over a release and its domains for the candidate that `bit` picks, in a built-in type."""
+    return from_base(_decoded(plan, bit), plan.type)
+
+
 def visible_value(plan: ColumnPlan) -> str:
     """SQL for a column of a recipient's view, over a release, its domains and a `fingerprint`."""
     typed = typed_columns(plan)
@@ -115,3 +128,14 @@ def visible_value(plan: ColumnPlan) -> str:
         return typed[0] if typed else f"key_{plan.position}"
     bit = f"get_bit(fingerprint, (cell_{plan.position} & {SLOT_MASK})::int4)"
     return f"CASE WHEN {bit} = 0 THEN {typed[0]} ELSE {typed[1]} END" if typed else candidate(plan, bit)
+
+
+def view_columns(shown: Sequence[ColumnPlan]) -> dict[str, str]:
+    """The name and SQL of each column of a view. A generated one is left out with any column that it is made from."""
+    values = {plan.position: visible_value(plan) for plan in shown if not plan.formula}
+    for plan in shown:
+        if plan.formula and values.keys() >= set(plan.formula.inputs):
+            named = zip(plan.formula.inputs, plan.formula.names, strict=True)
+            inputs = ", ".join(f"{values[position]} AS {db.quote(name)}" for position, name in named)
+            values[plan.position] = f"(SELECT {plan.formula.sql} FROM (SELECT {inputs}) AS shown)::{plan.type.sql}"
+    return {plan.name: values[plan.position] for plan in shown if plan.position in values}

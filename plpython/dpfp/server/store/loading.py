@@ -37,7 +37,8 @@ def raw_value(plan: ColumnPlan) -> str:
 def _columns(release: Release, batches: Iterable[MarkedBatch], total: int) -> Iterator[list[Any]]:
     progress = Progress(f"marking {release.source.name}", total)
     for batch in db.interruptible(batches):
-        yield [*batch.keys, batch.digests, *batch.cells.values(), *batch.kept.values()]
+        rests = [rest for both in batch.rests.values() for rest in both]
+        yield [*batch.keys, batch.digests, *batch.cells.values(), *rests, *batch.kept.values()]
         progress.advance(len(batch.digests))
 
 
@@ -58,9 +59,8 @@ def copy(table: str, batches: Iterable[Sequence[Values]]) -> None:
 def _staged_values(release: Release) -> dict[str, str]:
     """For each column of the release, SQL over the staging table that gives its value in a built-in type."""
     values = {f"key_{plan.position}": raw_value(plan) for plan in release.key_plans} | {"digest": "digest"}
+    values |= {name: name for name in layout.cell_columns(release.having("mark"))}
     for plan in release.plans:
-        if plan.action == "mark":
-            values[f"cell_{plan.position}"] = f"cell_{plan.position}"
         for bit, name in enumerate(layout.typed_columns(plan)):
             values[name] = layout.candidate(plan, str(bit)) if plan.action == "mark" else raw_value(plan)
     return values
@@ -105,7 +105,7 @@ def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]])
     definitions = [
         *map(raw_definition, release.key_plans),
         "digest int8",
-        *(f"cell_{plan.position} {layout.cell_type(plan)}" for plan in release.having("mark")),
+        *(f"{name} {sql}" for name, sql in layout.cell_columns(release.having("mark")).items()),
         *map(raw_definition, release.having("keep")),
     ]
     _run_all([f"CREATE UNLOGGED TABLE {staging} ({', '.join(definitions)})"])

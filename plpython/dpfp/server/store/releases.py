@@ -141,7 +141,7 @@ def create_tables(release: Release) -> None:
     definitions = [
         *(f"key_{plan.position} {plan.type.base} NOT NULL" for plan in release.key_plans),
         "digest int8 NOT NULL",
-        *(f"cell_{plan.position} {layout.cell_type(plan)} NOT NULL" for plan in marked),
+        *(f"{name} {sql} NOT NULL" for name, sql in layout.cell_columns(marked).items()),
         *(f"{name} {datatype.sql} {datatype.collation}" for name, datatype in typed.items()),
     ]
     # ANALYZE runs as the table's owner, a superuser, and would call a user's range type's own function.

@@ -37,11 +37,8 @@ def free_names(table: str, source_id: int, recipient: str) -> Iterator[str]:
 
 def _query(release: Release, share_id: int) -> str:
     present = release.column_types().keys()
-    columns = [
-        f"{layout.visible_value(plan)} AS {db.quote(plan.name)}"
-        for plan in release.plans
-        if plan.action != "omit" and present >= set(layout.typed_columns(plan))
-    ]
+    shown = [plan for plan in release.plans if plan.action != "omit" and present >= set(layout.typed_columns(plan))]
+    columns = [f"{value} AS {db.quote(name)}" for name, value in layout.view_columns(shown).items()]
     # The planner folds the one-row relations away. They also keep the view from being updatable.
     detoasted = f"(SELECT fingerprint || '' FROM dpfp_private.shares WHERE id = {share_id})"
     share = f"(SELECT {detoasted} AS fingerprint) AS share"

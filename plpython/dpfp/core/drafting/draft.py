@@ -1,0 +1,64 @@
+"""A table that has been read, while its plans are being settled."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dpfp.core.marking.batches import Sample, SourceBatch
+from dpfp.core.marking.true_values import TrueValues
+from dpfp.core.method.mechanisms import Codes
+from dpfp.core.planning.checks import Check
+from dpfp.core.planning.grids import Server
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.profile import Profile
+from dpfp.core.planning.rules import Request
+from dpfp.core.planning.settings import Settings, bad_option
+
+
+@dataclass
+class Draft:
+    """Columns are known by their positions. Each call of `read` goes through all rows again."""
+
+    settings: Settings
+    server: Server
+    requests: dict[int, Request]
+    profiles: dict[int, Profile]
+    plans: dict[int, ColumnPlan]
+    foreign_keys: list[tuple[int, ...]]
+    checks: list[Check]
+    read: Callable[[], Iterable[SourceBatch]]
+    sample: Sample
+    rows: int
+    averaged: dict[int, tuple[int, ...]] = field(default_factory=dict)  # drawn in each row, though it repeats for these
+
+    @property
+    def marked(self) -> list[ColumnPlan]:
+        return [plan for plan in self.plans.values() if plan.action == "mark"]
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {plan.name: position for position, plan in self.plans.items()}
+
+    def named(self, plan: ColumnPlan, option: str, name: str) -> ColumnPlan:
+        """The column that an option of another names."""
+        if name not in self.positions:
+            raise bad_option(
+                plan.name, f'"{option}" names "{name}", which does not exist', "Name a column of its table."
+            )
+        return self.plans[self.positions[name]]
+
+    def mark(self, position: int, **changes: Any) -> None:
+        """Change some fields of a column's marking."""
+        plan = self.plans[position]
+        self.plans[position] = replace(plan, marked_by=replace(plan.marking, **changes))
+
+    def values(self) -> Iterator[TrueValues]:
+        return (TrueValues(self.plans, batch) for batch in self.read())
+
+    def sampled_codes(self, position: int) -> Codes:
+        domain = self.plans[position].marking.domain
+        codes = [domain.encode(batch.vectors[position])[0] for batch in self.sample.batches]
+        return np.concatenate([np.zeros(0, np.int32), *codes])

@@ -1,0 +1,54 @@
+"""Foreign keys of several columns, which are drawn as one so that a copy holds only keys that exist."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dpfp.core.drafting.draft import Draft
+from dpfp.core.method.mechanisms import Categorical
+from dpfp.core.planning.domains import Labels
+from dpfp.core.planning.plans import Joint, Marking
+from dpfp.core.planning.rules import FEW_TEXTS
+from dpfp.core.planning.settings import bad_option
+
+
+def _keys_in_use(draft: Draft, members: tuple[int, ...], most: int) -> list[tuple[int, ...]]:
+    """As the members' codes. It stops at more than `most`."""
+    keys: set[tuple[int, ...]] = set()
+    for true in draft.values():
+        codes = np.column_stack([true.codes(member) for member in members])
+        keys.update(map(tuple, np.unique(codes[(codes >= 0).all(axis=1)], axis=0).tolist()))
+        if len(keys) > most:
+            break
+    return sorted(keys)
+
+
+def _give_up(draft: Draft, members: list[int], reason: str) -> None:
+    for position in members:
+        request = draft.requests[position]
+        if not request.by_default:
+            raise bad_option(request.column.name, f"it is {reason}", 'Set all columns of that key to "keep" or "omit".')
+        draft.plans[position] = request.omitted(reason)
+
+
+def join_foreign_keys(draft: Draft) -> None:
+    for key in draft.foreign_keys:
+        actions = {draft.plans[position].action for position in key}
+        marked = [position for position in key if draft.plans[position].action == "mark"]
+        if len(key) == 1 or not marked or "omit" in actions:
+            continue
+        if actions != {"mark"} or any(draft.plans[position].marking.relation for position in key):
+            free = [position for position in marked if not draft.plans[position].marking.relation]
+            _give_up(draft, free, "part of a foreign key that noise would break")
+            continue
+        by_default = all(draft.requests[position].by_default for position in key)
+        most = min(FEW_TEXTS, draft.rows // 2) if by_default else Categorical.max_size
+        if not 2 <= len(rows := _keys_in_use(draft, key, most)) <= most:
+            _give_up(draft, marked, "a foreign key with many values")
+            continue
+        markings = [draft.plans[position].marking for position in key]
+        numbered = Labels(tuple(map(str, range(len(rows)))))
+        noise = Marking(Categorical.name, numbered, "data", min(marking.epsilon for marking in markings), 1)
+        per = markings[0].per if len({marking.per for marking in markings}) == 1 else ()
+        for position in key:
+            draft.mark(position, relation=Joint(key, tuple(rows), replace(noise, per=per)), per=per)

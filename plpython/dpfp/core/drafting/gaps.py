@@ -1,0 +1,125 @@
+"""The marking of a column that comes after another: the domain of its gaps, and a grid that holds start plus gap."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from dpfp.core.drafting.draft import Draft
+from dpfp.core.marking import ticks
+from dpfp.core.planning.datatypes import CLOCK_KINDS, Column, DataType, parse_decimal
+from dpfp.core.planning.domains import Grid
+from dpfp.core.planning.grids import widened
+from dpfp.core.planning.lists import on_wider_grid, with_room
+from dpfp.core.planning.plans import After, ColumnPlan, NotBefore
+from dpfp.core.planning.rules import Request
+from dpfp.core.planning.settings import Options
+
+
+class _Gaps:
+    """Answers for the type of a gap, as a server would. It is never negative, and 0 only if some true gap is."""
+
+    def __init__(self, allows_zero: bool) -> None:
+        self.allows_zero = allows_zero
+
+    def accepts(self, column: Column, literal: str) -> bool:
+        return parse_decimal(literal) > 0 or (self.allows_zero and parse_decimal(literal) == 0)
+
+    def spelling(self, datatype: DataType, literal: str) -> str | None:
+        return literal
+
+    def midnight_zone(self, instants: list[str]) -> tuple[str, int] | None:
+        return None
+
+
+def _put_on_grid(draft: Draft, position: int) -> None:
+    """A sum of two marked values is seldom on a list of the column's own."""
+    request = draft.requests[position]
+    if not isinstance(draft.plans[position].marking.domain, Grid):
+        plain = replace(request, options=replace(request.options, mechanism="ordinal"), lists=False)
+        marking = plain.final_plan(draft.server, draft.profiles[position]).marking
+        roomy = with_room(draft.server, request.column, request.options, marking)
+        draft.mark(
+            position, **{name: getattr(roomy, name) for name in ("mechanism_name", "domain", "sensitivity", "last")}
+        )
+
+
+def _finer(draft: Draft, plan: ColumnPlan, grid: Grid, after: After) -> Grid:
+    """With a point at every start plus gap, as far as the type has one. Rounding up would lengthen the gaps."""
+    if plan.type.kind in CLOCK_KINDS or draft.requests[plan.position].options.step:
+        return grid
+    step = max(after.tick, plan.type.unit or after.tick)
+    return replace(grid, step=step, size=(grid.size - 1) * grid.step // step + 1)
+
+
+def _ends(plan: ColumnPlan, tick: Fraction) -> tuple[int, int]:
+    """The least and the greatest value that a marked column can show, in ticks."""
+    domain = plan.marking.domain
+    codes = np.array([0, domain.size - 1]) if isinstance(domain, Grid) else np.arange(domain.size)
+    shown = ticks.of_codes(plan, codes, tick)[0]
+    return int(shown.min()), int(shown.max())
+
+
+def _highest_base(draft: Draft, relation: After | NotBefore) -> int | None:
+    bases = [draft.plans[base] for base in relation.bases if draft.plans[base].action == "mark"]
+    return max((_ends(base, relation.tick)[1] for base in bases), default=None)
+
+
+def _widen(draft: Draft, position: int, relation: After | NotBefore, gap: Fraction) -> None:
+    """Put a column on a grid that reaches wherever a marked base can be shown, plus a gap."""
+    _put_on_grid(draft, position)
+    plan, request, parent = draft.plans[position], draft.requests[position], draft.plans[relation.bases[0]]
+    grid, scale = plan.marking.domain, ticks.per_unit(plan, relation.tick)
+    assert isinstance(grid, Grid)
+    lower, upper = grid.origin, grid.point(grid.size - 1)
+    if isinstance(relation, After):
+        grid = _finer(draft, plan, grid, relation)
+        lower = _ends(parent, relation.tick)[0] / scale if parent.action == "mark" else lower
+    if (highest := _highest_base(draft, relation)) is not None:
+        upper = (highest + gap / relation.tick) / scale
+    wider = on_wider_grid(plan.marking, widened(draft.server, request.column, request.options, grid, lower, upper))
+    draft.plans[position] = replace(plan, marked_by=replace(wider, relation=relation))
+
+
+def reaches(draft: Draft, position: int, relation: NotBefore) -> bool:
+    """Whether a column's own domain has a value after anything that its bases can show."""
+    highest = _highest_base(draft, relation)
+    return highest is None or _ends(draft.plans[position], relation.tick)[1] >= highest + relation.least / relation.tick
+
+
+def keep_from_passing(draft: Draft, position: int, relation: NotBefore) -> None:
+    """Nothing is needed if the bases end before the column begins."""
+    highest, all_marked = (
+        _highest_base(draft, relation),
+        all(draft.plans[base].action == "mark" for base in relation.bases),
+    )
+    if all_marked and highest is not None and highest < _ends(draft.plans[position], relation.tick)[0]:
+        return
+    if reaches(draft, position, relation):
+        draft.mark(position, relation=relation)
+    else:
+        _widen(draft, position, relation, relation.least)
+
+
+def draw_after(draft: Draft, position: int, after: After) -> None:
+    plan, given = draft.plans[position], draft.requests[position].options
+    column = Column(plan.name, DataType("numeric", "numeric", "numeric"), checks=("not negative",))
+    options = Options(epsilon=plan.marking.epsilon, sensitivity=given.sensitivity)
+    request = Request(position, column, options, draft.settings)
+    profile = request.new_profile()
+    for true in draft.values():
+        gaps, bases = true.gaps(position, after)
+        profile.add(ticks.as_numbers(np.maximum(gaps, 0), bases >= 0, after.tick))
+    if profile.least is None or profile.least == profile.greatest:
+        fixed = profile.least or Fraction(0)
+        _widen(draft, position, replace(after, fixed=fixed), fixed)
+        return
+    server = _Gaps(profile.least == 0)
+    if (gap := request.final_plan(server, profile).marked_by) is None:  # too few rows to list their gaps
+        gap = (
+            replace(request, options=replace(options, mechanism="ordinal"), lists=False)
+            .final_plan(server, profile)
+            .marking
+        )
+    longest = gap.domain.point(gap.domain.size - 1)  # only dates go on past their own bound
+    _widen(draft, position, replace(after, gap=gap), longest if plan.type.is_dated else profile.least)

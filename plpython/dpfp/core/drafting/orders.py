@@ -1,0 +1,180 @@
+"""Columns that must not come before another, as the end of a stay and its start."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import reduce
+
+import numpy as np
+
+from dpfp.core.arrays.numbers import common_divisor
+from dpfp.core.drafting import gaps
+from dpfp.core.drafting.draft import Draft
+from dpfp.core.marking import ticks
+from dpfp.core.marking.true_values import TrueValues
+from dpfp.core.planning.datatypes import CLOCK_KINDS, MICROSECOND, NUMBER_KINDS
+from dpfp.core.planning.domains import Grid, Labels
+from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore, Shifted
+from dpfp.core.planning.settings import bad_option
+
+_LEAST_ROWS = 20  # in order, for that to be a rule
+_MOST_DATES = 24  # columns, among which order is looked for
+_WIDER = 1.25  # if a gap is spread so much wider than its column, start plus gap would smear the column
+
+
+def _zone(plan: ColumnPlan) -> str | None:
+    domain = plan.marking.domain if plan.action == "mark" else None
+    return domain.zone if isinstance(domain, Grid) else None
+
+
+def _points(plan: ColumnPlan) -> list[Fraction]:
+    """Numbers of which all the column's values are sums."""
+    if plan.action != "mark":
+        return [plan.type.unit or Fraction(0)]
+    domain = plan.marking.domain
+    return (
+        [domain.point(0), domain.step, domain.point(domain.size - 1)]
+        if isinstance(domain, Grid)
+        else [*(domain.numbers or ())]
+    )
+
+
+def common_tick(plans: list[ColumnPlan]) -> Fraction | None:
+    """None if the columns cannot be compared, or not in 64 bits."""
+    kinds = {plan.type.kind for plan in plans}
+    if kinds == {"date"}:
+        return Fraction(1)
+    if kinds == {"time"} or all(plan.type.is_dated for plan in plans):
+        return MICROSECOND if len({_zone(plan) for plan in plans if plan.type.kind in CLOCK_KINDS}) == 1 else None
+    if not kinds <= NUMBER_KINDS:
+        return None
+    points = [point for plan in plans for point in _points(plan)]
+    tick = reduce(common_divisor, points)
+    return tick if tick and max(map(abs, points)) / tick < ticks.LARGEST // 8 else None
+
+
+@dataclass
+class _Order:
+    """What the rows say of one column coming before another."""
+
+    start: int
+    end: int
+    tick: Fraction
+    rows: int = 0
+    broken: int = 0
+    zeros: int = 0
+
+    def __post_init__(self) -> None:
+        self.sums, self.squares, self.origin = np.zeros(2), np.zeros(2), 0  # of the gaps, and of the ends
+
+    def add(self, true: TrueValues) -> None:
+        (starts, started), (ends, ended) = true.ticks(self.start, self.tick), true.ticks(self.end, self.tick)
+        starts, ends = starts[started & ended], ends[started & ended]
+        self.origin = self.origin if self.rows or not len(ends) else int(ends[0])
+        self.rows, self.broken = self.rows + len(ends), self.broken + int(np.sum(ends < starts))
+        self.zeros += int(np.sum(ends == starts))
+        values = np.array([ends - starts, ends - self.origin], np.float64)
+        self.sums, self.squares = self.sums + values.sum(axis=1), self.squares + (values**2).sum(axis=1)
+
+    @property
+    def mean_gap(self) -> float:
+        seconds = 86400 if self.tick == 1 else 1  # so that gaps between dates and between times can be compared
+        return float(self.sums[0] * float(self.tick) * seconds / self.rows) if self.rows else math.inf
+
+    @property
+    def gap_is_wide(self) -> bool:
+        gap, end = self.squares - self.sums**2 / max(self.rows, 1)
+        return bool(gap > _WIDER**2 * end)
+
+
+def _can_end(draft: Draft, plan: ColumnPlan) -> bool:
+    options = draft.requests[plan.position].options
+    relations = [each.marking.relation for each in draft.marked]
+    leads = any(isinstance(relation, Follows) and relation.parent == plan.position for relation in relations)
+    free = plan.action == "mark" and not plan.marking.relation and not draft.requests[plan.position].column.foreign_key
+    return (
+        free and plan.type.ordered and not leads and options.values is None and options.mechanism in (None, "ordinal")
+    )
+
+
+def _order(draft: Draft, start: ColumnPlan, end: ColumnPlan) -> _Order | None:
+    read = all(start.position in batch.vectors for batch in draft.sample.batches)
+    usable = start.action in ("key", "keep") or (
+        start.action == "mark" and not isinstance(start.marking.relation, Shifted)
+    )
+    tick = common_tick([start, end]) if read and usable and _can_end(draft, end) else None
+    return _Order(start.position, end.position, tick) if tick else None
+
+
+def _declared(draft: Draft) -> list[_Order]:
+    orders = []
+    for end in draft.marked:
+        for name in draft.requests[end.position].options.after or ():
+            if (order := _order(draft, draft.named(end, "after", name), end)) is None:
+                hint = "Both must be shown, and be dates and times or numbers. This one must be on a grid."
+                raise bad_option(end.name, f'it cannot be drawn after "{name}"', hint)
+            orders.append(order)
+    return orders
+
+
+def _suspected(draft: Draft, checked: set[tuple[int, int]]) -> list[_Order]:
+    dates = [position for position, plan in draft.plans.items() if plan.type.is_dated and plan.action != "omit"]
+    pairs = sorted(checked | set(itertools.permutations(dates[:_MOST_DATES], 2)))
+    found = (_order(draft, draft.plans[start], draft.plans[end]) for start, end in pairs)
+    orders = [order for order in found if order and draft.requests[order.end].options.after is None]
+    sampled = [TrueValues(draft.plans, batch) for batch in draft.sample.batches]
+    glances = [replace(order) for order in orders]
+    for true, glance in itertools.product(sampled, glances):
+        if not glance.broken:
+            glance.add(true)
+    return [order for order, glance in zip(orders, glances, strict=True) if not glance.broken]
+
+
+def _bases(draft: Draft, position: int) -> tuple[int, ...]:
+    relation = draft.plans[position].marking.relation if draft.plans[position].action == "mark" else None
+    return (position, *(relation.bases if isinstance(relation, After | NotBefore) else ()))
+
+
+def _relate(draft: Draft, order: _Order) -> None:
+    options, bases = draft.requests[order.end].options, _bases(draft, order.start)
+    while bases and not (tick := common_tick([draft.plans[position] for position in (order.end, *bases)])):
+        bases = bases[:-1]
+    if not bases or not tick:
+        return
+    end, not_before = draft.plans[order.end], NotBefore(bases, tick, tick * (order.zeros == 0))
+    listed = (
+        isinstance(end.marking.domain, Labels) and not end.type.is_dated and gaps.reaches(draft, order.end, not_before)
+    )
+    own_noise = options.epsilon is not None or options.sensitivity is not None
+    if not options.after and (order.gap_is_wide or own_noise or listed):
+        gaps.keep_from_passing(draft, order.end, not_before)
+    else:
+        gaps.draw_after(draft, order.end, After(bases, tick))
+
+
+def find_orders(draft: Draft) -> None:
+    """Each column takes as its base the one that settles the most CHECKs, and among those the nearest."""
+    checked = {(draft.positions[a], draft.positions[b]) for check in draft.checks for a, b in check.orders()}
+    declared, suspected = _declared(draft), _suspected(draft, checked)
+    for true in draft.values() if declared or suspected else ():
+        for order in [*declared, *suspected]:
+            order.add(true)
+        suspected = [order for order in suspected if not order.broken]
+    for order in declared:
+        if order.broken:
+            problem = f'it is before "{draft.plans[order.start].name}" in {order.broken:,} of its rows'
+            raise bad_option(draft.plans[order.end].name, problem, 'Correct the rows, or leave "after" out.')
+    orders = declared + [each for each in suspected if each.rows >= _LEAST_ROWS or (each.start, each.end) in checked]
+    while orders:
+        waiting = {order.end for order in orders}
+        end = min(waiting, key=lambda end: (sum(each.end == end and each.start in waiting for each in orders), end))
+        ready = [order for order in orders if order.end == end and order.start not in waiting]
+        if ready:
+            required = {start for start, later in checked if later == end}
+            _relate(draft, min(ready, key=lambda each: (len(required - {*_bases(draft, each.start)}), each.mean_gap)))
+        elif draft.requests[end].options.after:
+            raise bad_option(
+                draft.plans[end].name, '"after" leads in a circle', 'Leave "after" out for the first of them.'
+            )
+        orders = [order for order in orders if order.end != end]

@@ -1,0 +1,163 @@
+"""Facts that repeat in all rows of one parent, such as a customer's address on each of their invoices.
+
+Noise drawn anew in each row could be averaged away, and a value that only one parent has would not look rare. So such
+a fact is drawn once for each parent, and is counted once for each.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.drafting.draft import Draft
+from dpfp.core.marking.batches import key_parts
+from dpfp.core.marking.true_values import TrueValues
+from dpfp.core.method.keys import SECRET_BYTES, row_seeds
+from dpfp.core.method.mechanisms import Codes
+from dpfp.core.planning.plans import SUBJECT, ColumnPlan
+from dpfp.core.planning.rules import FEW_NUMBERS
+from dpfp.core.planning.settings import bad_option
+
+Group = tuple[int, ...]  # the positions of the columns that name a row's parent
+Words = NDArray[np.uint64]
+
+_MOST_GROUPS = 24
+_MOST_CELLS = 1 << 20  # kept in memory, of some parents' rows
+_ROWS_OF_PARENT = 8
+_LOT_BITS = np.uint64(20)
+_LEAST_EVIDENCE = 5  # how many rows would differ from their siblings by chance
+_TOLERANCE = 0.05  # of those: how many may differ, as when a customer has moved
+
+
+def _parents(true: TrueValues, group: Group) -> tuple[Words, NDArray[np.bool_]]:
+    """A hash of each row's parent, and which rows have one."""
+    if group[0] != SUBJECT and true.plans[group[0]].action == "mark":
+        codes = true.codes(group[0])
+        return row_seeds(bytes(SECRET_BYTES), key_parts([codes]))[:, 0], codes >= 0
+    parts = key_parts([true.batch.public(position) for position in group])
+    return row_seeds(bytes(SECRET_BYTES), parts)[:, 0], true.batch.has_all(group)
+
+
+class Firsts:
+    """Picks the first row of each pair of a parent and a value. It holds eight bytes for each."""
+
+    def __init__(self, group: Group) -> None:
+        self.group, self._seen = group, np.zeros(0, np.uint64)
+
+    def among(self, true: TrueValues, codes: Codes) -> NDArray[np.intp]:
+        parents, linked = _parents(true, self.group)
+        rows = np.flatnonzero(linked)
+        pairs, firsts = np.unique((parents ^ codes.astype(np.uint64))[rows], return_index=True)
+        places = np.searchsorted(self._seen, pairs)
+        new = self._seen.take(places, mode="clip") != pairs if len(self._seen) else np.ones(len(pairs), bool)
+        self._seen = np.insert(self._seen, places[new], pairs[new])
+        return np.sort(np.concatenate([rows[firsts[new]], np.flatnonzero(~linked)]))
+
+
+class _Siblings:
+    """A few rows, chosen by lot, of each of some parents."""
+
+    def __init__(self, group: Group, positions: list[int]) -> None:
+        self.group, self.positions, self._limit = group, positions, np.uint64(2**64 - 1)
+        self._lots, self._codes = np.zeros(0, np.uint64), np.zeros((0, len(positions)), np.int32)
+        self._random = np.random.default_rng(0)
+
+    def add(self, true: TrueValues) -> None:
+        parents, linked = _parents(true, self.group)
+        rows = np.flatnonzero(linked & (parents <= self._limit))
+        lots = parents[rows] >> _LOT_BITS << _LOT_BITS | self._random.integers(
+            1 << int(_LOT_BITS), size=len(rows), dtype="u8"
+        )
+        lots = np.concatenate([self._lots, lots])
+        order = np.argsort(lots)
+        sorted_parents = lots[order] >> _LOT_BITS
+        order = order[np.arange(len(order)) - np.searchsorted(sorted_parents, sorted_parents) < _ROWS_OF_PARENT]
+        while len(order) > min(1 << 14, _MOST_CELLS // len(self.positions)):
+            self._limit >>= np.uint64(1)
+            order = order[lots[order] <= self._limit]
+        codes = np.column_stack([true.codes(position)[rows] for position in self.positions])
+        self._lots, self._codes = lots[order], np.concatenate([self._codes, codes])[order]
+
+    def repeated(self) -> Iterator[tuple[int, float]]:
+        """The columns that siblings agree in, each with about how many parents there are."""
+        for position, column in zip(self.positions, self._codes.T, strict=True):
+            parents, codes = (self._lots >> _LOT_BITS)[column >= 0], column[column >= 0]
+            siblings = parents[1:] == parents[:-1]
+            shares = np.unique(codes, return_counts=True)[1] / max(len(codes), 1)
+            by_chance = siblings.sum() * (1 - shares @ shares)
+            if by_chance >= _LEAST_EVIDENCE and np.sum(siblings & (codes[1:] != codes[:-1])) <= _TOLERANCE * by_chance:
+                yield position, (len(codes) - int(siblings.sum())) * 2.0**64 / int(self._limit)
+
+
+def _is_public(draft: Draft, group: Group) -> bool:
+    return all(position == SUBJECT or draft.plans[position].action in ("key", "keep") for position in group)
+
+
+def _groups(draft: Draft) -> list[Group]:
+    keys = {position for position, plan in draft.plans.items() if plan.action == "key"}
+    links = [key for key in draft.foreign_keys if _is_public(draft, key)]
+    marked_links = [key for key in draft.foreign_keys if len(key) == 1 and draft.plans[key[0]].action == "mark"]
+    subjects = [(SUBJECT,)] * any(SUBJECT in batch.kept for batch in draft.sample.batches)
+    kept = [(position,) for position, plan in draft.plans.items() if plan.action == "keep"]
+    parts = [(position,) for position in sorted(keys)] * bool(draft.settings.realistic)
+    groups = dict.fromkeys([*links, *subjects, *marked_links, *kept, *parts])
+    return [group for group in groups if not keys <= {*group}][:_MOST_GROUPS]
+
+
+def _inferred(draft: Draft) -> dict[int, Group]:
+    """For each fact the group with the fewest parents, and a public one if there is any."""
+    open_to_it = [plan.position for plan in draft.marked if draft.requests[plan.position].options.per is None]
+    open_to_it = [position for position in open_to_it if not draft.plans[position].marking.relation]
+    watched = [
+        _Siblings(group, others)
+        for group in _groups(draft)
+        if (others := [each for each in open_to_it if each not in group])
+    ]
+    for true in draft.values() if watched else ():
+        for siblings in watched:
+            siblings.add(true)
+    found = [
+        (not _is_public(draft, siblings.group), round(parents), place, position, siblings.group)
+        for place, siblings in enumerate(watched)
+        for position, parents in siblings.repeated()
+        if parents > FEW_NUMBERS or (draft.settings.realistic and _is_public(draft, siblings.group))
+    ]
+    return {position: group for *_, position, group in sorted(found, reverse=True)}
+
+
+def _declared(draft: Draft, plan: ColumnPlan) -> Group:
+    group = tuple(draft.named(plan, "per", name).position for name in draft.requests[plan.position].options.per or ())
+    if not _is_public(draft, group):
+        hint = 'Rows that share a draw show which belong together. Set those columns to "keep", or leave "per" out.'
+        raise bad_option(plan.name, '"per" must name columns that are shown as they are', hint)
+    return group
+
+
+def describe(plans: Mapping[int, ColumnPlan], group: Group) -> str:
+    return "person" if group == (SUBJECT,) else ", ".join(f'"{plans[position].name}"' for position in group)
+
+
+def find_repeats(draft: Draft) -> None:
+    """Plan each repeated fact again from one row of each parent. Plain noise keeps its plan, unless that exposes it."""
+    groups = _inferred(draft) | {plan.position: group for plan in draft.marked if (group := _declared(draft, plan))}
+    for position, group in groups.items():
+        request, firsts = draft.requests[position], Firsts(group)
+        if not all(each == SUBJECT or draft.plans[each].action != "omit" for each in group):
+            continue
+        profile = request.new_profile()
+        for true in draft.values():
+            if len(rows := firsts.among(true, true.codes(position))):
+                profile.add(true.batch.vectors[position][rows])
+        once = draft.settings.realistic and _is_public(draft, group)
+        plan = request.final_plan(draft.server, profile)
+        if plan.action == "omit":
+            draft.plans[position] = replace(plan, reason=f"nearly unique to each {describe(draft.plans, group)}")
+        elif once:
+            draft.plans[position] = plan
+            draft.mark(
+                position, per=group, repeats=round(max(draft.profiles[position].filled / max(profile.filled, 1), 1), 3)
+            )
+        else:
+            draft.averaged[position] = group
+        draft.profiles[position] = profile

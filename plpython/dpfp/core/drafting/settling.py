@@ -1,0 +1,47 @@
+"""The steps from each column's own plan to the plans of a release, in their order."""
+
+from dataclasses import replace
+
+from dpfp.core.drafting import weighing
+from dpfp.core.drafting.draft import Draft
+from dpfp.core.drafting.foreign_keys import join_foreign_keys
+from dpfp.core.drafting.lookups import find_lookups
+from dpfp.core.drafting.orders import find_orders
+from dpfp.core.drafting.repeats import find_repeats
+from dpfp.core.method.keys import ReleaseKeys
+from dpfp.core.planning.lists import with_room
+from dpfp.core.planning.settings import bad_option
+
+
+def _make_room(draft: Draft) -> None:
+    for plan in draft.marked:
+        request = draft.requests[plan.position]
+        if not plan.marking.relation and not request.column.foreign_key:
+            roomy = with_room(draft.server, request.column, request.options, plan.marking)
+            draft.plans[plan.position] = replace(plan, marked_by=roomy)
+
+
+def _check_declared(draft: Draft) -> None:
+    for position, request in draft.requests.items():
+        if request.options.declares_relation and (reason := draft.plans[position].reason) and not request.withheld:
+            hint = 'Give it a "mechanism" as well, or set it to "omit".'
+            raise bad_option(request.column.name, f"it is {reason}, so it is not marked and has no relation", hint)
+
+
+def settle(draft: Draft, keys: ReleaseKeys) -> None:
+    """`keys` draw the noise of the weights."""
+    settings = draft.settings
+    find_repeats(draft)
+    _check_declared(draft)
+    if settings.changed is not None and draft.marked:
+        epsilon = weighing.epsilon_for_changed(draft, settings.changed)
+        for plan in draft.marked:
+            draft.mark(plan.position, epsilon=draft.requests[plan.position].options.epsilon or epsilon)
+    if settings.realistic:
+        join_foreign_keys(draft)
+        find_lookups(draft)
+        _make_room(draft)
+        find_orders(draft)
+        weighing.weigh(draft, keys)
+    if settings.realistic or settings.changed is not None or settings.epsilon_pooled is not None:
+        weighing.seal(draft)

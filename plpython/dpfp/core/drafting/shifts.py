@@ -1,0 +1,36 @@
+"""Dates that move together: all of one person's, in every table of a dataset, by one noisy number of days."""
+
+import math
+from fractions import Fraction
+
+from dpfp.core.method.mechanisms import Ordinal
+from dpfp.core.planning.datatypes import DAY
+from dpfp.core.planning.domains import Grid
+from dpfp.core.planning.plans import ColumnPlan, Marking, Shifted
+from dpfp.core.planning.profile import Profile
+from dpfp.core.planning.rules import Request
+from dpfp.core.planning.settings import Options
+
+_ROUND_DAYS = 1000
+_LATER_DAYS = 11_000
+
+
+def is_shifted(request: Request) -> bool:
+    return request.column.type.is_dated and request.options == Options() and not request.column.foreign_key
+
+
+def shifted_plan(request: Request, profile: Profile, days: int) -> ColumnPlan:
+    """Its grid of days serves tracing alone. A candidate is exact, and may lie beyond it."""
+    if profile.least is None or profile.greatest is None:
+        return request.omitted("empty")
+    datatype, epsilon = request.column.type, request.settings.epsilon
+    day = Fraction(1 if datatype.kind == "date" else DAY)
+    floor, ceiling = (int(datatype.number(date) / day) for date in ("0001-01-01", "9999-12-31"))
+    first, last = (
+        min(max(rounded(value / day / _ROUND_DAYS) * _ROUND_DAYS + margin, floor + 1), ceiling - 1)
+        for rounded, value, margin in ((math.floor, profile.least, -2 * days), (math.ceil, profile.greatest, 1))
+    )
+    origin, size = (first - 1) * day, min(last + _LATER_DAYS, ceiling) - first + 2
+    grid = Grid(origin, day, size, min(origin, profile.least), max(origin + size * day, profile.greatest))
+    marking = Marking(Ordinal.name, grid, "data", epsilon, days, last=last - first + 1, relation=Shifted(days))
+    return ColumnPlan(request.position, request.column.name, datatype, "mark", marking)

@@ -1,0 +1,57 @@
+"""The rows of a trial copy: the sample, marked under a key that protects nothing, and written out as text."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from dpfp.core.arrays.texts import Texts
+from dpfp.core.drafting.draft import Draft
+from dpfp.core.marking.batches import KeyValues
+from dpfp.core.marking.drawing import Drawing, Drawn
+from dpfp.core.marking.true_values import TrueValues
+from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
+from dpfp.core.method.schemes import SCHEMES
+from dpfp.core.planning.datatypes import MICROSECOND
+from dpfp.core.planning.domains import Labels
+from dpfp.core.planning.plans import ColumnPlan
+
+TRIAL_KEYS = ReleaseKeys(bytes(SECRET_BYTES), 0)
+
+
+def _text(plan: ColumnPlan, code: int, rest: int) -> str | None:
+    domain = plan.marking.domain
+    if not 0 <= code < domain.size:
+        return None if code < 0 else plan.type.non_finite[code - domain.size]
+    if isinstance(domain, Labels):
+        return domain.labels[code]
+    text = plan.type.literal(domain.point(code) + rest * (Fraction(1) if plan.type.kind == "date" else MICROSECOND))
+    return text.replace("+00", f" {domain.zone}") if domain.zone else text
+
+
+def _marked_texts(plan: ColumnPlan, drawn: Drawn) -> list[str | None]:
+    rests = drawn.rests[0] if drawn.rests else np.zeros(len(drawn.marks.first), np.int64)
+    cells = list(zip(drawn.marks.first.tolist(), rests.tolist(), strict=True))
+    texts = {cell: _text(plan, *cell) for cell in set(cells)}
+    return [texts[cell] for cell in cells]
+
+
+def _public_texts(values: KeyValues) -> list[str | None]:
+    if isinstance(values, Texts):
+        return values.strings()
+    return [row.tobytes().hex() for row in values] if values.ndim == 2 else list(map(str, values.tolist()))
+
+
+def trial_rows(draft: Draft, plans: Sequence[ColumnPlan]) -> list[list[str | None]]:
+    """A list of texts for each of the plans."""
+    columns: list[list[str | None]] = [[] for _ in plans]
+    for batch in draft.sample.batches:
+        drawing = Drawing(SCHEMES[draft.settings.scheme], TRIAL_KEYS, TRIAL_KEYS, TrueValues(draft.plans, batch))
+        for plan, column in zip(plans, columns, strict=True):
+            marked = plan.action == "mark"
+            column += (
+                _marked_texts(plan, drawing.column(plan.position))
+                if marked
+                else _public_texts(batch.public(plan.position))
+            )
+    return columns

@@ -1,0 +1,66 @@
+"""Ordered values as whole numbers of one small unit, the tick, so that columns can be added and subtracted exactly."""
+
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.arrays.numbers import FINITE, Numbers
+from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY
+from dpfp.core.planning.domains import Grid, Vector
+from dpfp.core.planning.plans import After, ColumnPlan, Shifted
+
+Ticks = NDArray[np.int64]
+Rows = NDArray[np.bool_]
+
+LARGEST = 1 << 61
+
+
+def has_rests(plan: ColumnPlan) -> bool:
+    """Whether a candidate is stored as a point of the grid and a rest: microseconds, or for a date days."""
+    relation, domain = plan.marking.relation, plan.marking.domain
+    unzoned = isinstance(domain, Grid) and not domain.zone
+    return isinstance(relation, Shifted) or (isinstance(relation, After) and plan.type.kind in CLOCK_KINDS and unzoned)
+
+
+def per_unit(plan: ColumnPlan, tick: Fraction) -> Fraction:
+    """Ticks in one of the column's units. Beside a timestamp, a date is counted in seconds."""
+    return (DAY if plan.type.kind == "date" and tick < 1 else 1) / tick
+
+
+def of_codes(plan: ColumnPlan, codes: NDArray[np.integer], tick: Fraction) -> tuple[Ticks, Rows]:
+    """The values of a marked column's codes, and which of them are values of the domain at all."""
+    domain, scale = plan.marking.domain, per_unit(plan, tick)
+    valid = (codes >= 0) & (codes < domain.size)
+    if isinstance(domain, Grid):
+        return int(domain.origin * scale) + (codes * valid).astype(np.int64) * int(domain.step * scale), valid
+    return np.array([int(number * scale) for number in domain.numbers or ()], np.int64)[codes * valid], valid
+
+
+def exactly(plan: ColumnPlan, vector: Vector, tick: Fraction) -> tuple[Ticks, Rows]:
+    """The values as they were read, rounded up to ticks, and which rows have a finite one that can be counted so."""
+    assert isinstance(vector, Numbers)
+    scale, values = per_unit(plan, tick) * (1 if vector.is_float else vector.unit), vector.values
+    countable = np.abs(values.astype(np.float64)) * float(scale) < LARGEST
+    values = values * countable
+    if vector.is_float:
+        counted = np.ceil(np.round(values.astype(np.float64) * float(scale), 3))
+    else:
+        counted = values * scale.numerator if scale.denominator == 1 else -(-values.astype(object) * scale // 1)
+    ticks, valid = np.zeros(len(vector), np.int64), vector.states == FINITE
+    ticks[valid] = counted
+    valid[valid.copy()] = countable
+    return ticks, valid
+
+
+def of_true(plan: ColumnPlan, vector: Vector, tick: Fraction) -> tuple[Ticks, Rows]:
+    """A column's true values. Local midnights and floats are taken at the points of their grid."""
+    domain = plan.marking.domain if plan.action == "mark" else None
+    if isinstance(domain, Grid) and (domain.zone or plan.type.kind in ("real", "double")):
+        return of_codes(plan, domain.encode(vector)[0], tick)
+    return exactly(plan, vector, tick)
+
+
+def as_numbers(ticks: Ticks, valid: Rows, tick: Fraction) -> Numbers:
+    """With NULL in the rows that are not valid."""
+    return Numbers(ticks[valid], (~valid).astype(np.int8), tick)

@@ -1,0 +1,218 @@
+"""Noise that keeps a column's distribution: a plain draw, then a step that moves it back onto the weights.
+
+The second step sees only the draw and the public weights, so it costs no privacy. docs/guarantees.md has the proofs.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dpfp.core.method.keys import Uniform
+from dpfp.core.method.mechanisms import Categorical, Codes, Floats, Mechanism, Ordinal, fractions, geometric_below
+from dpfp.core.method.weights import Weights
+
+Integers = NDArray[np.integer]
+
+STEPS = 64  # points of the line in one Δ
+MOST_SENSITIVITIES = 100  # in a domain; with more, the noise is too narrow to bend a distribution
+
+_SHARE_OF_ROWS = 0.1  # in one Δ
+_ROOM = STEPS - 1  # the most that neighbouring codes are apart, leaving a point for rounding
+_SPILL = 0.002  # of the rows: how many are shown past the last date that has weight
+_MOST_TABULATED = 1 << 18
+
+
+@dataclass(frozen=True)
+class Realistic(Mechanism):
+    """`epsilon` and `pooled` include the cost of the weights."""
+
+    measured: Weights = field(kw_only=True)
+
+    @property
+    def edges(self) -> Integers:
+        return np.array(self.measured.edges)
+
+    @property
+    def weights(self) -> Floats:
+        return self.measured.shares
+
+    @property
+    def _draw_epsilons(self) -> tuple[float, float | None]:
+        """The weights are paid for once, so two independent draws may already keep within `pooled`."""
+        spent = self.measured.epsilon
+        pooled = self.pooled is not None and self.pooled < 2 * self.epsilon - spent
+        return self.epsilon - spent, (self.pooled or 0) - spent if pooled else None
+
+    def density(self, values: Integers, outputs: Integers) -> Floats:
+        return (values != outputs).astype(np.float64)
+
+    def lowest_density(self) -> float:
+        codes = self.edges[:-1]
+        return float(1 - self.probability(codes, codes).max())
+
+
+class Weighted(Realistic):
+    """Randomised response. A value that it would show too often is then swapped for one that it shows too seldom."""
+
+    name = "weighted"
+    ordered = False
+    max_size = Categorical.max_size
+
+    @cached_property
+    def plain(self) -> Categorical:
+        epsilon, pooled = self._draw_epsilons
+        return Categorical(self.size, epsilon, 1, pooled)
+
+    @cached_property
+    def swaps(self) -> tuple[Floats, Floats]:
+        """The chance that each drawn value is kept, and the distribution of what replaces one that is not."""
+        other = self.plain.lowest_density() / (self.size - 1)
+        drawn = other + (1 - other * self.size) * self.weights
+        lacking = np.maximum(self.weights - drawn, 0)
+        return np.minimum(self.weights / drawn, 1), lacking / lacking.sum() if lacking.any() else self.weights
+
+    def draw(self, values: Codes, uniform: Uniform) -> Codes:
+        drawn, (kept, replacing) = self.plain.draw(values, uniform).reshape(-1), self.swaps
+        halves = uniform(2).view("<u4").reshape(-1, 2)
+        swapped = np.flatnonzero(halves[:, 0] >= (kept * 2**32).astype(np.int64)[drawn])
+        ends = np.cumsum(replacing)
+        drawn[swapped] = np.searchsorted(ends / ends[-1] * 2**32, halves[swapped, 1], side="right")
+        return drawn.reshape(-1, 2)
+
+    def _swapped(self, values: Integers) -> Floats:
+        other, lost = self.plain.lowest_density() / (self.size - 1), 1 - self.swaps[0]
+        return other * lost.sum() + (1 - other * self.size) * lost[values]
+
+    def probability(self, values: Integers, outputs: Integers) -> Floats:
+        kept, replacing = self.swaps
+        return self.plain.probability(values, outputs) * kept[outputs] + self._swapped(values) * replacing[outputs]
+
+    def cumulative(self, values: Integers, codes: Integers) -> Floats:
+        other = self.plain.lowest_density() / (self.size - 1)
+        kept, replacing = (np.append(0, np.cumsum(each))[codes] for each in self.swaps)
+        own = (1 - other * self.size) * self.swaps[0][values] * (values < codes)
+        return other * kept + own + self._swapped(values) * replacing
+
+    @property
+    def epsilon_full_range(self) -> float:
+        return self.epsilon
+
+
+@dataclass(frozen=True)
+class Ranked(Realistic):
+    """Geometric noise on a line, then the value whose rank in the weights is the result's rank in its own distribution.
+
+    With `by_rows`, Δ on the line is a tenth of the rows, and otherwise it is `sensitivity` codes. Codes past the edges
+    are later dates: the line goes on through them, and so does what is shown.
+    """
+
+    by_rows: bool = field(default=True, kw_only=True)
+
+    name = "ranked"
+    max_size = Ordinal.max_size
+
+    @cached_property
+    def _line(self) -> tuple[Floats, Floats]:
+        """Codes and their places, between which the line is straight. Code c covers c … c + 1."""
+        edges = self.edges
+        if not self.by_rows:
+            codes = np.unique([0, edges[-1], self.size]).astype(np.float64)
+            return codes, codes * _ROOM / self.sensitivity
+        places = np.append(0, np.cumsum(np.minimum(self.weights / _SHARE_OF_ROWS, np.diff(edges)) * _ROOM))
+        if edges[-1] == self.size:
+            return edges.astype(np.float64), places
+        # Δ stays a tenth of the time since the first date. A gap keeps the known dates from spilling far.
+        span = max(int(edges[-1] - edges[np.argmax(self.weights > 0)]), 16)
+        reach = math.log1p((self.size - edges[-1]) / span)
+        logs = np.linspace(0, reach, math.ceil(6 * reach) + 1)
+        later = edges[-1] + 0.5 + np.expm1(logs) * span
+        gap_from = np.interp(edges[-1] - 0.5, edges, places)
+        return (
+            np.concatenate([edges[:-1], [edges[-1] - 0.5], later]),
+            np.concatenate([places[:-1], [gap_from], gap_from + _ROOM * (1 + logs / _SHARE_OF_ROWS)]),
+        )
+
+    def _exact_places(self, codes: Integers) -> Floats:
+        return np.interp(codes + 0.5, *self._line)
+
+    @cached_property
+    def _place_table(self) -> Codes:
+        return self._exact_places(np.arange(self.size)).astype(np.int32)
+
+    def places(self, codes: Integers) -> Codes:
+        """ε holds between two codes whose places are at most STEPS apart."""
+        if self.size <= _MOST_TABULATED:
+            return self._place_table.take(codes, mode="clip")
+        return self._exact_places(codes).astype(np.int32)
+
+    @cached_property
+    def plain(self) -> Ordinal:
+        """The noise on the line."""
+        epsilon, pooled = self._draw_epsilons
+        return Ordinal(max(int(self.places(np.array([self.size - 1]))[0]) + 1, 2), epsilon, STEPS, pooled)
+
+    def _first_codes(self, points: Integers) -> Integers:
+        """The least code whose place is at or after each point."""
+        low, high = np.zeros(len(points), np.int64), np.full(len(points), self.size)
+        while (low < high).any():
+            middle = (low + high) // 2
+            reached = (self.places(middle) >= points) | (middle == high)
+            low, high = np.where(reached, low, middle + 1), np.where(reached, middle, high)
+        return low
+
+    @cached_property
+    def _ranking(self) -> tuple[Floats, Floats, Floats]:
+        """The rank at which each point of the line begins; then ranks, and the codes that are shown at them."""
+        edges, length = self.edges.astype(np.float64), self.plain.size
+        ranks, points = np.append(0, np.cumsum(self.weights)), np.arange(length + 1)
+        known = int(self.places(self.edges[-1:] - 1)[0]) + 1
+        mass = np.diff(np.interp(self._first_codes(points[: known + 1]), edges, ranks))
+        begins = np.convolve(geometric_below(np.arange(1 - known, length + 1), self.plain.rate), mass, "valid")
+        begins[0], begins[-1] = 0, 1
+        if edges[-1] == self.size:
+            return begins, ranks, edges
+        border = min(max(int(np.searchsorted(begins, 1 - _SPILL)), known), length - 1)
+        begins = np.where(points <= border, begins / begins[border], 1.0 + points - border)
+        codes, places = self._line  # soon after the border, a point shows the date that lies there
+        later = (places > border + STEPS // 2) & (places < length) & (codes > edges[-1]) & (codes < self.size)
+        return (
+            begins,
+            np.concatenate([ranks, 1 + places[later] - border, begins[-1:]]),
+            np.concatenate([edges, codes[later], [self.size]]),
+        )
+
+    def draw(self, values: Codes, uniform: Uniform) -> Codes:
+        points, (begins, ranks, codes) = self.plain.draw(self.places(values), uniform), self._ranking
+        drawn = begins.take(points) + fractions(uniform(2)) * np.diff(begins).take(points)
+        return np.minimum(np.interp(drawn, ranks, codes).astype(np.int32), self.size - 1)
+
+    def _points_at(self, codes: Integers) -> tuple[Integers, Floats]:
+        """The point of the line at which the outputs reach each code, and how much of that point lies before."""
+        begins, ranks, shown = self._ranking
+        position = np.interp(np.interp(codes, shown, ranks), begins, np.arange(len(begins)))
+        position = np.where(codes <= 0, 0, np.where(codes >= self.size, self.plain.size, position))
+        point = np.minimum(position.astype(np.int64), self.plain.size - 1)
+        return point, position - point
+
+    def cumulative(self, values: Integers, codes: Integers) -> Floats:
+        places, (point, part) = self.places(values), self._points_at(codes)
+        return self.plain.cumulative(places, point) + part * self.plain.probability(places, point)
+
+    def probability(self, values: Integers, outputs: Integers) -> Floats:
+        """Summed from the side on which the output lies, since a difference of numbers near 1 would lose its digits."""
+        places, (first, before), (last, upto) = self.places(values), *map(self._points_at, (outputs, outputs + 1))
+        plain, end = self.plain, self.plain.size
+        whole = np.where(
+            first > places,
+            plain.cumulative(end - 1 - places, end - first) - plain.cumulative(end - 1 - places, end - last),
+            plain.cumulative(places, last) - plain.cumulative(places, first),
+        )
+        return np.maximum(whole + upto * plain.probability(places, last) - before * plain.probability(places, first), 0)
+
+    @property
+    def epsilon_full_range(self) -> float:
+        first, last = self.places(np.array([0, self.last or self.size - 1]))
+        return max(self.epsilon, self.measured.epsilon + self.plain.rate * int(last - first))

@@ -1,0 +1,150 @@
+"""The notices and warnings of a new plan."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from dpfp.core.drafting import cautions, summaries
+from dpfp.core.drafting.draft import Draft
+from dpfp.core.drafting.repeats import describe
+from dpfp.core.marking.noise_effects import table_votes
+from dpfp.core.method.mechanisms import Floats
+from dpfp.core.method.robustness import CONFIDENCE, Inquiry
+from dpfp.core.method.schemes import SCHEMES
+from dpfp.core.method.scoring import FALSE_ACCUSATION
+from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.profile import RARE
+from dpfp.server.postgres.messages import counted, listed, notice, warning
+from dpfp.server.sharing import trial_copy
+from dpfp.server.sharing.advice import Effects, Named, warn_about, warn_if_personal
+from dpfp.server.store import sources
+
+
+def _mention_omitted(name: str, named: Named) -> None:
+    if omitted := {column: plan.reason for column, plan in named.items() if plan.reason}:
+        links = any("foreign key" in reason for reason in omitted.values())
+        notice(
+            f"omitting {counted(len(omitted), 'column')} of {name}",
+            listed(f'"{column}" is {reason}' for column, reason in omitted.items()) + ".",
+            'To have one marked, list its possible "values" in columns.'
+            + " To keep the links between tables, share them as a dataset." * links,
+        )
+
+
+_WARNINGS = {
+    "upper bits": (
+        "a reduced sensitivity leaves the upper bits unprotected",
+        "Values that differ in those bits are told apart with certainty, even if they are neighbours.",
+        'Leave sensitivity out, or use "ordinal" under the paired scheme.',
+    ),
+    "drowned": (
+        "noise takes most of the information in",
+        "More than half of the entries change, or the noise is wider than the values' own spread.",
+        "Group the values, turn placeholders such as 9999-12-31 into NULL, lower the sensitivity, or raise epsilon.",
+    ),
+    "rare": (
+        f"an inferred domain holds a value that at most {RARE} rows have",
+        "Domains are public, so recipients learn that such a value occurs.",
+        'Declare the possible "values", or merge the rare ones.',
+    ),
+    "bound": (
+        f"at most {RARE} rows set a bound of",
+        "Domains are public, so recipients learn about how far those rows lie from the rest.",
+        'Declare a "min" and a "max" that do not depend on them.',
+    ),
+    "step": (
+        f"at most {RARE} rows set the step of",
+        "All other values lie on a coarser grid. Domains are public, so recipients learn that such rows exist.",
+        'Declare the "step".',
+    ),
+    "flag": (
+        "NULL gives away the true value of",
+        "Every row has the same value there or none, and NULLs are shown as they are. Epsilon does not hide it.",
+        "Fill in the NULLs, as with false, or omit the column.",
+    ),
+    "key order": (
+        "the order of the key nearly gives away",
+        "Rows with neighbouring keys have nearly the same value, so a recipient can average the noise away.",
+        "Share a random key in key_columns, or share the table in a dataset with pseudonyms => true.",
+    ),
+}
+
+
+def _cautions(draft: Draft, effects: Effects) -> dict[str, list[ColumnPlan]]:
+    marked = draft.marked
+    return {
+        "upper bits": [plan for plan in marked if math.isinf(plan.epsilons[1])],
+        "drowned": [plan for plan in marked if effects[plan.position].drowned],
+        "rare": [plan for plan in marked if cautions.has_rare_value(draft, plan)],
+        "bound": [plan for plan in marked if cautions.has_lone_bound(draft, plan)],
+        "step": [plan for plan in marked if cautions.has_lone_step(draft, plan)],
+        "flag": [plan for plan in marked if cautions.is_told_by_null(draft, plan)],
+        "key order": cautions.following_the_key(draft),
+    }
+
+
+def _warn_about_rows(table: str, draft: Draft) -> None:
+    for group in dict.fromkeys(draft.averaged.values()):
+        parent = describe(draft.plans, group)
+        warn_about(
+            (draft.plans[position].name for position, each in draft.averaged.items() if each == group),
+            f"{table} repeats a value in all rows of one {parent}, and each row gets its own noise",
+            "A recipient who compares those rows learns more than epsilon says.",
+            f'With realistic => true, and {parent} set to "keep", such a value is drawn once.',
+        )
+    for check, share in trial_copy.broken_checks(draft):
+        rows = "some" if share is None else f"about {max(round(share * draft.rows), 1):,} of {draft.rows:,}"
+        warning(
+            f'{rows} rows of a copy break the constraint "{check.name}" of {table}',
+            f"It is CHECK {check.sql}.",
+            'Set the columns that it names to "keep" or "omit", or tell recipients not to rely on it.'
+            if draft.settings.realistic
+            else "With realistic => true, a copy keeps bounds and the order of columns.",
+        )
+
+
+def advise(name: str, tables: Mapping[str, tuple[Draft, Effects]], max_recipients: int) -> None:
+    """`tables` are a dataset's, by their names, or else the one table `name`."""
+    prefixes = {table: f"{table}." * (tables.keys() != {name}) for table in tables}
+    named = {prefixes[table] + plan.name: plan for table, (draft, _) in tables.items() for plan in draft.plans.values()}
+    settings = next(iter(tables.values()))[0].settings
+    sources.warn_if_published()
+    _mention_omitted(name, named)
+    related = (
+        f'"{prefixes[table]}{plan.name}" {"is " * (not text.startswith("follows"))}{text}'
+        for table, (draft, _) in tables.items()
+        for plan in draft.marked
+        if (text := summaries.relation_text(plan, draft.plans))
+    )
+    if said := listed(related):
+        hint = 'These relations are public. To turn one off, set "follows" or "after" to false in columns.'
+        notice(f"some columns of {name} are related", f"{said}.", hint)
+    if settings.scheme == "paper":
+        warning(
+            "under the paper scheme, recipients who pool their copies learn the true values",
+            "Each copy is private by itself, but epsilon_pooled is Infinity.",
+            "Use scheme => 'paired' unless you are reproducing the paper.",
+        )
+    found = {table: _cautions(*each) for table, each in tables.items()}
+    for kind, texts in _WARNINGS.items():
+        warn_about((prefixes[table] + plan.name for table in tables for plan in found[table][kind]), *texts)
+    warn_if_personal(named)
+    for table, (draft, _) in tables.items():
+        _warn_about_rows(table, draft)
+    votes = sum(_votes(*each) for each in tables.values())
+    _warn_if_small(name, Inquiry(SCHEMES[settings.scheme], max_recipients, FALSE_ACCUSATION).chance(np.asarray(votes)))
+
+
+def _votes(draft: Draft, effects: Effects) -> Floats:
+    histograms = {position: effect.histogram for position, effect in effects.items()}
+    return table_votes(SCHEMES[draft.settings.scheme], draft.marked, histograms, redrawn=0)
+
+
+def _warn_if_small(name: str, chance: float) -> None:
+    if chance < CONFIDENCE:
+        warning(
+            f"{name} is too small to be traced",
+            f"A whole, unaltered copy has a chance of about {max(chance, 0):.0%} to name its recipient.",
+            "Share more rows or columns, or lower epsilon.",
+        )
