@@ -22,7 +22,7 @@ SELECT
         (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = source.owner),
         0
     ) AS owner,
-    source.dataset_id
+    source.dataset_id, source.details
 FROM dpfp_private.sources AS source
 LEFT JOIN dpfp_private.links AS link ON link.source_id = source.id
 LEFT JOIN pg_catalog.pg_class AS class ON class.oid = link.relation
@@ -35,15 +35,36 @@ CREATE VIEW dpfp.sources WITH (security_barrier) AS
 SELECT
     source.name AS source, source.relation::regclass, pg_catalog.pg_get_userbyid(source.owner) AS owner,
     source.settings ->> 'scheme' AS scheme, release.epsilon, release.key_columns, source.release, release.rows,
-    release.hidden_rows, source.recipients, source.protected_at, release.marked_at, source.format,
-    source.id AS source_id
+    release.hidden_rows, coalesce(dataset.recipients, source.recipients) AS recipients, source.protected_at,
+    release.marked_at, source.format, source.id AS source_id, dataset.name AS dataset,
+    coalesce((source.settings ->> 'realistic')::boolean, false) AS realistic
 FROM dpfp_private.own_sources AS source
+LEFT JOIN dpfp_private.sources AS dataset ON dataset.id = source.dataset_id
 JOIN dpfp_private.releases AS release ON release.source_id = source.id AND release.number = source.release;
 COMMENT ON VIEW dpfp.sources IS 'The protected tables, each with its current release';
 
+CREATE VIEW dpfp.datasets WITH (security_barrier) AS
+SELECT
+    dataset.name AS dataset, pg_catalog.pg_get_userbyid(dataset.owner) AS owner, members.*,
+    dataset.details ->> 'dates' AS dates, (dataset.details ->> 'pseudonyms')::boolean AS pseudonyms, dataset.release,
+    dataset.recipients, dataset.protected_at, dataset.id AS source_id
+FROM dpfp_private.own_sources AS dataset
+CROSS JOIN LATERAL (
+    SELECT
+        pg_catalog.array_agg(name ORDER BY name) AS tables,
+        coalesce(pg_catalog.array_agg(name ORDER BY name) FILTER (WHERE details @> '{"public": true}'), '{}')
+            AS public_tables,
+        pg_catalog.min(name) FILTER (WHERE details @> '{"subject": true}') AS subject
+    FROM dpfp_private.all_sources WHERE dataset_id = dataset.id AND id <> dataset.id
+) AS members
+WHERE dataset.dataset_id = dataset.id;
+COMMENT ON VIEW dpfp.datasets IS 'The protected datasets, each with its tables';
+
 CREATE VIEW dpfp.columns WITH (security_barrier) AS
-SELECT source.name AS source, summary.*, "column".place AS ordinal_position, source.id AS source_id
+SELECT source.name AS source, summary.*, "column".place AS ordinal_position, source.id AS source_id,
+    dataset.name AS dataset
 FROM dpfp_private.own_sources AS source
+LEFT JOIN dpfp_private.sources AS dataset ON dataset.id = source.dataset_id
 JOIN dpfp_private.releases AS release ON release.source_id = source.id AND release.number = source.release
 JOIN dpfp_private.columns AS "column" ON "column".release_id = release.id
 CROSS JOIN pg_catalog.jsonb_to_record("column".summary) AS summary (
@@ -56,9 +77,12 @@ COMMENT ON VIEW dpfp.columns IS 'What the current release does to each column, a
 CREATE VIEW dpfp.shares WITH (security_barrier) AS
 SELECT
     source.name AS source, share.recipient, share.number AS sequence_number,
-    pg_catalog.to_regclass(pg_catalog.format('dpfp_shares.%I', share.view_name)) AS view,
+    CASE WHEN source.dataset_id IS NULL THEN pg_catalog.to_regclass(pg_catalog.format('dpfp_shares.%I', share.view_name))
+    END AS view,
     share.first_release, share.last_release, share.shared_at, share.shared_by, share.revoked_at,
-    source.id AS source_id
+    source.id AS source_id,
+    CASE WHEN source.dataset_id = source.id THEN pg_catalog.to_regnamespace(pg_catalog.quote_ident(share.view_name)) END
+        AS schema
 FROM dpfp_private.own_sources AS source
 JOIN dpfp_private.shares AS share ON share.source_id = source.id;
 COMMENT ON VIEW dpfp.shares IS 'Who was given which source, and when';
@@ -73,13 +97,17 @@ CROSS JOIN pg_catalog.generate_series(1, share.trials) AS trial;
 COMMENT ON VIEW dpfp.svt_trials IS 'Every fingerprint tried for a recipient. Not to be shown to recipients';
 
 CREATE VIEW dpfp.budget WITH (security_barrier) AS
-SELECT source.name AS source, source.recipients, source.release AS releases, budget.*, source.id AS source_id
+SELECT
+    source.name AS source, source.recipients, source.release AS releases, budget.*, source.id AS source_id,
+    (source.details #>> '{person, 0}')::float8 AS epsilon_person_median,
+    (source.details #>> '{person, 1}')::float8 AS epsilon_person_worst
 FROM dpfp_private.own_sources AS source
 CROSS JOIN pg_catalog.jsonb_to_record(source.budget) AS budget (
     epsilon_copy float8, epsilon_pooled float8, epsilon_nominal float8, delta float8, max_recipients integer,
     max_epsilon float8, epsilon_full_range float8, epsilon_row float8
-);
-COMMENT ON VIEW dpfp.budget IS 'The privacy loss of each source so far, and its limits';
+)
+WHERE coalesce(source.dataset_id, source.id) = source.id;
+COMMENT ON VIEW dpfp.budget IS 'The privacy loss of each table and dataset so far, and its limits';
 
 CREATE VIEW dpfp.budget_changes WITH (security_barrier) AS
 SELECT

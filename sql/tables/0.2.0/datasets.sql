@@ -8,3 +8,8 @@ CREATE UNIQUE INDEX dataset_names ON dpfp_private.sources (name) WHERE dataset_i
 -- A table can be a source once by itself, which is dataset 0, and once in each dataset.
 ALTER TABLE dpfp_private.links
     ADD dataset_id integer NOT NULL DEFAULT 0, DROP CONSTRAINT links_relation_key, ADD UNIQUE (relation, dataset_id);
+
+-- details: a dataset's own options and its loss for a person; a member's name in a recipient's schema, and its part.
+-- links: the foreign keys of a member's release (core/datasets/links.py).
+ALTER TABLE dpfp_private.sources ADD details jsonb NOT NULL DEFAULT '{}';
+ALTER TABLE dpfp_private.releases ADD links jsonb NOT NULL DEFAULT '[]';

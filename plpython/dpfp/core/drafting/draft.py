@@ -32,11 +32,17 @@ class Draft:
     read: Callable[[], Iterable[SourceBatch]]
     sample: Sample
     rows: int
+    in_dataset: bool = False
     averaged: dict[int, tuple[int, ...]] = field(default_factory=dict)  # drawn in each row, though it repeats for these
 
     @property
     def marked(self) -> list[ColumnPlan]:
         return [plan for plan in self.plans.values() if plan.action == "mark"]
+
+    @property
+    def draws_once(self) -> bool:
+        """Whether a repeated fact, or a foreign key of several columns, is drawn once and not cell by cell."""
+        return bool(self.settings.realistic) or self.in_dataset
 
     @cached_property
     def positions(self) -> dict[str, int]:

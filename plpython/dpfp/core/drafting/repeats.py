@@ -6,14 +6,14 @@ a fact is drawn once for each parent, and is counted once for each.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.drafting.draft import Draft
-from dpfp.core.marking.batches import key_parts
+from dpfp.core.marking.batches import identities
 from dpfp.core.marking.true_values import TrueValues
-from dpfp.core.method.keys import SECRET_BYTES, row_seeds
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.plans import SUBJECT, ColumnPlan
 from dpfp.core.planning.rules import FEW_NUMBERS
@@ -34,9 +34,8 @@ def _parents(true: TrueValues, group: Group) -> tuple[Words, NDArray[np.bool_]]:
     """A hash of each row's parent, and which rows have one."""
     if group[0] != SUBJECT and true.plans[group[0]].action == "mark":
         codes = true.codes(group[0])
-        return row_seeds(bytes(SECRET_BYTES), key_parts([codes]))[:, 0], codes >= 0
-    parts = key_parts([true.batch.public(position) for position in group])
-    return row_seeds(bytes(SECRET_BYTES), parts)[:, 0], true.batch.has_all(group)
+        return identities([codes]), codes >= 0
+    return identities([true.batch.public(position) for position in group]), true.batch.has_all(group)
 
 
 class Firsts:
@@ -98,9 +97,9 @@ def _groups(draft: Draft) -> list[Group]:
     keys = {position for position, plan in draft.plans.items() if plan.action == "key"}
     links = [key for key in draft.foreign_keys if _is_public(draft, key)]
     marked_links = [key for key in draft.foreign_keys if len(key) == 1 and draft.plans[key[0]].action == "mark"]
-    subjects = [(SUBJECT,)] * any(SUBJECT in batch.kept for batch in draft.sample.batches)
+    subjects = [(SUBJECT,)] * (draft.in_dataset and any(SUBJECT in batch.live for batch in islice(draft.read(), 1)))
     kept = [(position,) for position, plan in draft.plans.items() if plan.action == "keep"]
-    parts = [(position,) for position in sorted(keys)] * bool(draft.settings.realistic)
+    parts = [(position,) for position in sorted(keys)] * draft.draws_once
     groups = dict.fromkeys([*links, *subjects, *marked_links, *kept, *parts])
     return [group for group in groups if not keys <= {*group}][:_MOST_GROUPS]
 
@@ -121,7 +120,7 @@ def _inferred(draft: Draft) -> dict[int, Group]:
         (not _is_public(draft, siblings.group), round(parents), place, position, siblings.group)
         for place, siblings in enumerate(watched)
         for position, parents in siblings.repeated()
-        if parents > FEW_NUMBERS or (draft.settings.realistic and _is_public(draft, siblings.group))
+        if parents > FEW_NUMBERS or (draft.draws_once and _is_public(draft, siblings.group))
     ]
     return {position: group for *_, position, group in sorted(found, reverse=True)}
 
@@ -149,7 +148,7 @@ def find_repeats(draft: Draft) -> None:
         for true in draft.values():
             if len(rows := firsts.among(true, true.codes(position))):
                 profile.add(true.batch.vectors[position][rows])
-        once = draft.settings.realistic and _is_public(draft, group)
+        once = draft.draws_once and _is_public(draft, group)
         plan = request.final_plan(draft.server, profile)
         if plan.action == "omit":
             draft.plans[position] = replace(plan, reason=f"nearly unique to each {describe(draft.plans, group)}")

@@ -37,11 +37,12 @@ def settle(draft: Draft, keys: ReleaseKeys) -> None:
         epsilon = weighing.epsilon_for_changed(draft, settings.changed)
         for plan in draft.marked:
             draft.mark(plan.position, epsilon=draft.requests[plan.position].options.epsilon or epsilon)
-    if settings.realistic:
+    if draft.draws_once:
         join_foreign_keys(draft)
+    if settings.realistic:
         find_lookups(draft)
         _make_room(draft)
         find_orders(draft)
         weighing.weigh(draft, keys)
-    if settings.realistic or settings.changed is not None or settings.epsilon_pooled is not None:
+    if draft.draws_once or settings.changed is not None or settings.epsilon_pooled is not None:
         weighing.seal(draft)

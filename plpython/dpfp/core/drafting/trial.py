@@ -7,7 +7,7 @@ import numpy as np
 
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.drafting.draft import Draft
-from dpfp.core.marking.batches import KeyValues
+from dpfp.core.marking.batches import SourceBatch
 from dpfp.core.marking.drawing import Drawing, Drawn
 from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
@@ -36,10 +36,11 @@ def _marked_texts(plan: ColumnPlan, drawn: Drawn) -> list[str | None]:
     return [texts[cell] for cell in cells]
 
 
-def _public_texts(values: KeyValues) -> list[str | None]:
-    if isinstance(values, Texts):
+def public_texts(batch: SourceBatch, position: int) -> list[str | None]:
+    if isinstance(values := batch.public(position), Texts):
         return values.strings()
-    return [row.tobytes().hex() for row in values] if values.ndim == 2 else list(map(str, values.tolist()))
+    texts = [row.tobytes().hex() for row in values] if values.ndim == 2 else list(map(str, values.tolist()))
+    return [text if present else None for text, present in zip(texts, batch.has_all([position]).tolist(), strict=True)]
 
 
 def trial_rows(draft: Draft, plans: Sequence[ColumnPlan]) -> list[list[str | None]]:
@@ -50,8 +51,6 @@ def trial_rows(draft: Draft, plans: Sequence[ColumnPlan]) -> list[list[str | Non
         for plan, column in zip(plans, columns, strict=True):
             marked = plan.action == "mark"
             column += (
-                _marked_texts(plan, drawing.column(plan.position))
-                if marked
-                else _public_texts(batch.public(plan.position))
+                _marked_texts(plan, drawing.column(plan.position)) if marked else public_texts(batch, plan.position)
             )
     return columns

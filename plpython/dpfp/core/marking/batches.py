@@ -1,14 +1,15 @@
 """A source's rows in memory, a batch at a time, and a small sample of them."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.arrays.texts import Indexes, Texts
-from dpfp.core.method.keys import KeyPart, integer_part
+from dpfp.core.method.keys import SECRET_BYTES, KeyPart, integer_part, row_seeds
 from dpfp.core.planning.domains import Vector
 from dpfp.core.planning.profile import LONGEST_LABEL
 
@@ -18,13 +19,25 @@ _SAMPLE_ROWS = 4096
 
 
 @dataclass
+class Live:
+    """A column in the form of a key, except that it may be NULL. Rows that are not `present` have blank `values`."""
+
+    values: KeyValues
+    present: NDArray[np.bool_]
+
+    def __getitem__(self, rows: Indexes) -> "Live":
+        return Live(self.values[rows], self.present[rows])
+
+
+@dataclass
 class SourceBatch:
-    """`kept` and `vectors` are indexed by the column's position, and `key_places` has the positions of `keys`."""
+    """`kept`, `live` and `vectors` are indexed by position, and `key_places` has the positions of `keys`."""
 
     keys: list[KeyValues]
     kept: dict[int, Texts]
     vectors: dict[int, Vector]
     key_places: tuple[int, ...] = ()
+    live: dict[int, Live] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.keys[0])
@@ -32,10 +45,13 @@ class SourceBatch:
     def __getitem__(self, rows: Indexes) -> "SourceBatch":
         kept = {position: texts[rows] for position, texts in self.kept.items()}
         vectors = {position: vector[rows] for position, vector in self.vectors.items()}
-        return SourceBatch([key[rows] for key in self.keys], kept, vectors, self.key_places)
+        live = {position: column[rows] for position, column in self.live.items()}
+        return SourceBatch([key[rows] for key in self.keys], kept, vectors, self.key_places, live)
 
     def public(self, position: int) -> KeyValues:
         """A key column or a kept one."""
+        if position in self.live:
+            return self.live[position].values
         return self.kept[position] if position in self.kept else self.keys[self.key_places.index(position)]
 
     def has_all(self, positions: Sequence[int]) -> NDArray[np.bool_]:
@@ -43,6 +59,8 @@ class SourceBatch:
         present = np.ones(len(self), bool)
         for position in self.kept.keys() & positions:
             present &= self.kept[position].lengths >= 0
+        for position in self.live.keys() & positions:
+            present &= self.live[position].present
         return present
 
 
@@ -50,10 +68,16 @@ def key_parts(keys: Sequence[KeyValues]) -> list[KeyPart]:
     return [key if isinstance(key, Texts) or key.ndim == 2 else integer_part(key) for key in keys]
 
 
-def _compact(texts: Texts, longest: int) -> Texts:
+def identities(columns: Sequence[KeyValues]) -> NDArray[np.uint64]:
+    """A hash of each row's values, by which the same key is known in two tables. It is no secret."""
+    return np.ascontiguousarray(row_seeds(bytes(SECRET_BYTES), key_parts(columns))[:, 0])
+
+
+def _compact(texts: Texts, longest: float) -> Texts:
     """In a buffer of their own, with NULL for those that are too long."""
     short = Texts(texts.data, texts.starts, np.where(texts.lengths > longest, -1, texts.lengths))
-    return Texts.of(short.strings())
+    spans = zip(short.starts.tolist(), short.lengths.tolist(), strict=True)
+    return Texts.packed(b"".join(texts.data[start : start + max(length, 0)] for start, length in spans), short.lengths)
 
 
 class Sample:
@@ -75,6 +99,10 @@ class Sample:
             self._rate /= 2
             self.batches = list(filter(len, (self._thinned(each, 0.5) for each in self.batches)))
         if len(taken := self._thinned(batch, self._rate)):
-            taken.keys = [Texts.of(key.strings()) if isinstance(key, Texts) else key for key in taken.keys]
+            taken.keys = [_compact(key, math.inf) if isinstance(key, Texts) else key for key in taken.keys]
+            for column in taken.live.values():
+                column.values = (
+                    _compact(column.values, LONGEST_LABEL) if isinstance(column.values, Texts) else column.values
+                )
             taken.kept = {position: _compact(texts, LONGEST_LABEL) for position, texts in taken.kept.items()}
             self.batches.append(taken)

@@ -48,6 +48,8 @@ class Drawing:
     def _parents_seeds(self, keys: ReleaseKeys, per: tuple[int, ...]) -> Blocks:
         """A row without a parent is its own."""
         batch = self.true.batch
+        if SUBJECT in per and SUBJECT not in batch.live:  # read without the tables that lead to the subject
+            return self.seeds
         seeds = row_seeds(derive(keys.key, "parent"), key_parts([batch.public(position) for position in per]))
         return np.where(batch.has_all(per)[:, None], seeds, self.seeds)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.marking.batches import KeyValues as KeyValues
+from dpfp.core.marking.batches import Live
 from dpfp.core.marking.batches import SourceBatch as SourceBatch
 from dpfp.core.marking.batches import key_parts as key_parts
 from dpfp.core.marking.cells import CellFormat
@@ -29,7 +30,7 @@ Rows = NDArray[np.bool_]
 class MarkedBatch:
     keys: list[KeyValues]
     digests: NDArray[np.int64]
-    kept: dict[int, Texts]
+    kept: dict[int, Texts | Live]
     cells: dict[int, NDArray[np.integer]]
     rests: dict[int, tuple[Ticks, ...]]
 
@@ -62,7 +63,7 @@ class Marker:
     def _digests(self, seeds: Blocks, codes: dict[int, Codes], kept: dict[int, Texts]) -> NDArray[np.int64]:
         """A keyed checksum of each row's true values, by which a refresh counts the rows that have changed."""
         key = derive(self.keys.key, "digest")
-        parts: list[KeyPart] = [seeds.view(np.uint8), *(kept[position] for position in sorted(kept.keys() - {SUBJECT}))]
+        parts: list[KeyPart] = [seeds.view(np.uint8), *(kept[position] for position in sorted(kept))]
         digests = row_seeds(key, parts)[:, 0].astype(np.int64)
         for position, column in codes.items():
             digests += column.astype(np.int64) * (int.from_bytes(derive(key, position)[:8], "big", signed=True) | 1)
@@ -103,8 +104,8 @@ class Marker:
         digests = self._digests(
             drawing.seeds, {position: drawing.true.codes(position) for position in cells}, batch.kept
         )
-        kept = {position: texts for position, texts in batch.kept.items() if position != SUBJECT}
-        return MarkedBatch(batch.keys, digests, kept, cells, rests)
+        kept = batch.kept | {position: column for position, column in batch.live.items() if position != SUBJECT}
+        return MarkedBatch(batch.keys, digests, dict(sorted(kept.items())), cells, rests)
 
     @property
     def least_density(self) -> float:

@@ -144,7 +144,7 @@ class Ranked(Realistic):
 
     def places(self, codes: Integers) -> Codes:
         """ε holds between two codes whose places are at most STEPS apart."""
-        if self.size <= _MOST_TABULATED:
+        if self.size <= min(_MOST_TABULATED, 64 * codes.size):
             return self._place_table.take(codes, mode="clip")
         return self._exact_places(codes).astype(np.int32)
 

@@ -11,7 +11,7 @@ from dpfp.core.method.mechanisms import Ordinal
 from dpfp.core.planning.datatypes import DAY, Column, DataType
 from dpfp.core.planning.domains import Domain, Grid, Labels
 from dpfp.core.planning.grids import Server, widened
-from dpfp.core.planning.plans import Marking
+from dpfp.core.planning.plans import ColumnPlan, Marking
 from dpfp.core.planning.profile import RARE, Profile
 from dpfp.core.planning.settings import Options
 
@@ -97,3 +97,13 @@ def with_room(server: Server, column: Column, options: Options, marking: Marking
     most = min(end + _MOST_YEARS * year, grid.point(Ordinal.max_size * 9 // 10))
     grid = widened(server, column, options, grid, grid.origin, most)
     return on_wider_grid(marking, grid)
+
+
+def reaching(plan: ColumnPlan, code: int) -> ColumnPlan:
+    """With an upper bound that covers a code. It moves in steps of a quarter, so that it shows no row's date."""
+    last, end = plan.marking.last, plan.marking.domain.size - 1
+    if last is None or code <= last:
+        return plan
+    while last < code:
+        last += last // 4 + 1
+    return replace(plan, marked_by=replace(plan.marking, last=min(last, end)))

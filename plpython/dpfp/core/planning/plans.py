@@ -133,6 +133,15 @@ class Formula:
 
 
 @dataclass(frozen=True)
+class Pseudonym:
+    """How a key, and every link to it, is replaced. `room` is bits for integers, and characters for text."""
+
+    name: str
+    room: int
+    ignores_case: bool = False
+
+
+@dataclass(frozen=True)
 class ColumnPlan:
     """`action` is "key", "keep", "omit", "mark" or "compute". `position` counts from 1, in the source's order."""
 
@@ -143,6 +152,8 @@ class ColumnPlan:
     marked_by: Marking | None = None
     reason: str | None = None  # why a rule omitted it
     formula: Formula | None = None
+    live: bool = False  # a kept column that a refresh updates: either end of a link, or part of a public table
+    pseudonym: Pseudonym | None = None
 
     @property
     def marking(self) -> Marking:

@@ -3,10 +3,12 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
+from dpfp.core.method import weights
 from dpfp.core.method.mechanisms import MECHANISMS, Categorical
-from dpfp.core.planning.datatypes import Column
+from dpfp.core.planning.datatypes import NUMBER_KINDS, Column
 from dpfp.core.planning.domains import Domain, Grid, Labels
 from dpfp.core.planning.grids import Server, declared_number, lay_grid
 from dpfp.core.planning.lists import short_list
@@ -18,6 +20,7 @@ FEW_NUMBERS = 10
 FEW_TEXTS = 256
 NOT_RELEASED = "not in the earlier releases"
 
+_FEW_ON_GRID = 5  # values: the bounds and the step of so few tell roughly what each is
 _IDENTIFYING = 2 / 3  # of a column's values: if more are each in one row only, listing them would publish those rows
 
 
@@ -99,14 +102,29 @@ class Request:
         if listed and not few and len(counts) > 1 and 2 * len(self._merged(counts)) > profile.filled:
             return many
         alone = sum(count == 1 for count in counts.values())
-        if (listed or few) and len(counts) > 1 and alone > _IDENTIFYING * len(counts):
+        shows_each = listed or (few and (column.type.kind in NUMBER_KINDS or len(counts) <= _FEW_ON_GRID))
+        if shows_each and len(counts) > 1 and alone > _IDENTIFYING * len(counts):
             return many if column.type.kind == "text" else "so sparse that its domain would give its values away"
         return None
+
+    def _is_steady_count(self, profile: Profile) -> bool:
+        """Whether it is one small number throughout, as a quantity often is.
+
+        Among 1 … FEW_NUMBERS that is not given away, and weights keep most of it. Plain noise would leave nothing.
+        """
+        column, epsilon = self.column, self.options.epsilon or self.settings.epsilon
+        free = column.type.kind == "integer" and column.type.built_in and not column.foreign_key and self.by_default
+        small = profile.least is not None and profile.least == profile.greatest and 1 <= profile.least <= FEW_NUMBERS
+        affordable = self.settings.realistic and weights.cost(epsilon, profile.filled // 4, FEW_NUMBERS, False)
+        return bool(free and small and affordable)
 
     def final_plan(self, server: Server, profile: Profile) -> ColumnPlan:
         column, options = self.column, self.options
         if reason := self._exposure(profile):
             return self.omitted(reason)
+        if self._is_steady_count(profile):
+            counts = [Fraction(count) for count in range(1, FEW_NUMBERS + 1) if server.accepts(column, str(count))]
+            profile = replace(profile, counts=Counter(counts))
         on_grid = self._takes_grid(profile)
         ordinal = on_grid or options.sensitivity is not None
         name = options.mechanism or (

@@ -93,10 +93,12 @@ def _figures(report: Report, snapshot: Snapshot, kept: Sequence[ColumnPlan]) -> 
 @operation
 def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threats: Threats) -> list[db.Row]:
     named = Relation.find(oid)
-    source = sources.find(named)
+    source = sources.behind_view(named) or sources.find(named)
+    if source:
+        sources.require_owner(f"the source of {named.label}", source.owner)
     relation = source.table() if source else named
     if max_recipients is None:
-        max_recipients = source.max_recipients if source else DEFAULT_MAX_RECIPIENTS
+        max_recipients = source.holder.max_recipients if source else DEFAULT_MAX_RECIPIENTS
     check_limits(max_recipients, None)
     given = {name: value for name, value in vars(changes).items() if value is not None}
     if changes.epsilon is not None or changes.changed is not None:  # either takes the other's place
@@ -115,7 +117,9 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
         else:
             found, effects = rehearse(relation, settings)
             plans, snapshot = found.plans, found.snapshot
-        marked, kept = ([plan for plan in plans if plan.action == action] for action in ("mark", "keep"))
+        marked, kept = (
+            [plan for plan in plans if plan.action == action and not plan.live] for action in ("mark", "keep")
+        )
         histograms = {position: effect.histogram for position, effect in effects.items()}
         changed = {plan.position: effects[plan.position].expected_changed for plan in marked if plan.marking.relation}
         report = Report(marked, histograms, snapshot.rows, settings, max_recipients, threats, changed)

@@ -47,7 +47,7 @@ class Copy:
 
 
 def _shown_by(view: Relation, readable: set[str]) -> Copy:
-    source, share = sources.behind_view(view), shares.of_view(view.name)
+    source, share = sources.behind_view(view), shares.of_view(view)
     if source is None or share is None or share.revoked:
         hint = "Name a view that dpfp_share() returned. They are in schema dpfp_shares."
         raise Refusal(f"{view.label} is not a recipient's view", hint=hint, sqlstate=UNDEFINED_OBJECT)
@@ -61,6 +61,6 @@ def get(oid: int | None) -> Copy:
     if not db.value("SELECT has_any_column_privilege($1::oid, 'SELECT')", view.oid):
         hint = "Ask the owner of the data to grant SELECT on it."
         raise Refusal(f"permission denied for {view.label}", hint=hint, sqlstate=NOT_PERMITTED)
-    if view.schema == "dpfp_shares":
+    if sources.behind_view(view):
         view.lock()  # so that no reissue comes between reading the settings and reading the rows
     return _shown_by(view, {row["attname"] for row in db.rows(_READABLE, view.oid)})

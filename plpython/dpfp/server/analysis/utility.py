@@ -3,7 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 
 from dpfp.core.analysis.utility import Comparison
-from dpfp.core.errors import WRONG_STATE, Refusal
+from dpfp.core.errors import NOT_SUPPORTED, WRONG_STATE, Refusal
+from dpfp.core.planning.datatypes import Column
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.server.analysis import copies
 from dpfp.server.postgres import batches, db, fields
@@ -11,8 +12,10 @@ from dpfp.server.postgres.catalog import Relation, as_text
 from dpfp.server.postgres.messages import literal
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import shares
-from dpfp.server.sharing.rereading import current_column
-from dpfp.server.store import sources, views
+from dpfp.server.sharing.rereading import current_columns
+from dpfp.server.store import releases, sources
+from dpfp.server.store import shares as stored
+from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 
 
@@ -27,46 +30,51 @@ class _Joined(Relation):
         return self.clause
 
 
-def _same_key(table: Relation, plan: ColumnPlan) -> str:
-    sides = {
-        f"source.{db.quote(plan.name)}": current_column(table, plan).type,
-        f"copy.{db.quote(plan.name)}": plan.type,
-    }
+def _same_key(column: Column, plan: ColumnPlan) -> str:
+    sides = {f"source.{db.quote(column.name)}": column.type, f"copy.{db.quote(plan.name)}": plan.type}
     if plan.type.is_binary_key:
         return " = ".join(f"{value}::{datatype.base}" for value, datatype in sides.items())
     return " = ".join(f'({as_text(value, datatype)}) COLLATE "C"' for value, datatype in sides.items())
 
 
-def _compare(table: Relation, view_oid: int) -> list[db.Row]:
+def _compare(table: Relation, release: Release, view_oid: int) -> list[db.Row]:
     table.lock()
-    copy = copies.get(view_oid)
-    condition = " AND ".join(_same_key(table, plan) for plan in copy.plans if plan.action == "key")
+    copy, columns = copies.get(view_oid), current_columns(table, release)
+    condition = " AND ".join(_same_key(columns[plan.position], plan) for plan in release.key_plans)
     clause = f"{table.sql} AS source JOIN {copy.view.sql} AS copy ON {condition}"
     marked = [plan for plan in copy.plans if plan.action == "mark"]
-    types = {("source", plan.name): current_column(table, plan).type for plan in marked}
+    types = {("source", columns[plan.position].name): columns[plan.position].type for plan in marked}
     types |= {("copy", plan.name): plan.type for plan in marked}
-    comparisons = {plan.name: Comparison(plan) for plan in marked}
+    comparisons = [Comparison(plan) for plan in marked]
 
     def consume(batch: batches.Batch) -> None:
         vectors = {column: fields.to_vector(batch.columns[column], datatype) for column, datatype in types.items()}
-        for name, comparison in comparisons.items():
-            comparison.add(vectors["source", name], vectors["copy", name])
+        for plan, comparison in zip(marked, comparisons, strict=True):
+            comparison.add(vectors["source", columns[plan.position].name], vectors["copy", plan.name])
 
     if wanted := {column: fields.value_field(db.quote(*column), datatype) for column, datatype in types.items()}:
         batches.scan(_Joined(**asdict(replace(table, is_heap=False)), clause=clause), wanted, consume)
-    return [comparison.row() for comparison in comparisons.values()]
+    return [comparison.row() for comparison in comparisons]
 
 
 @operation
 def utility(oid: int | None, recipient: str) -> list[db.Row]:
     shares.check_recipient(recipient)
-    source = sources.get(oid)
-    table, view = source.table(), views.qualified(shares.get(source, recipient).view_name)
+    named = Relation.find(oid)
+    holders, shown = sources.holders_of(named), sources.behind_view(named)
+    holder = next((each for each in holders if stored.find(each, recipient)), holders[0])
+    source = shown or next(member for member in sources.members(holder) if member.relation == named.oid)
+    table, view, release = source.table(), shares.get(holder, recipient).view_of(source), releases.of(source)[-1]
+    if any(plan.pseudonym for plan in release.key_plans):
+        hint = "Compare distributions instead: dpfp preview draws each column's true one beside the shown one."
+        raise Refusal(
+            f"the rows of {source.name} cannot be joined to their pseudonyms", hint=hint, sqlstate=NOT_SUPPORTED
+        )
     query = "SELECT view::oid::bigint FROM to_regclass($1) AS view WHERE has_table_privilege($2::name, view, 'SELECT')"
     if (view_oid := db.value(query, view, table.owner)) is None:
         raise Refusal(
             f'the view of "{recipient}" is revoked, or the owner of {source.name} cannot read it',
-            hint=f"dpfp_share({literal(source.name)}, {literal(recipient)}) opens it again, and spends nothing.",
+            hint=f"{source.call('share', literal(recipient))} opens it again, and spends nothing.",
             sqlstate=WRONG_STATE,
         )
-    return as_role(table.owner, lambda: _compare(table, view_oid))
+    return as_role(table.owner, lambda: _compare(table, release, view_oid))

@@ -166,7 +166,7 @@ def _scan_pages(relation: Relation, fields: Fields, consume: Callable[[Batch], N
 def _scan_cursor(relation: Relation, fields: Fields, consume: Callable[[Batch], None]) -> None:
     portal, most_rows, declared = f"dpfp_{relation.oid}", _most_rows(fields), dict(fields)
     expressions = ", ".join(field.expression for field in fields.values())
-    db.run(f"DECLARE {portal} NO SCROLL CURSOR FOR SELECT {expressions} FROM {relation.sql}")
+    db.run("SELECT dpfp.open_cursor($1::refcursor, $2)", portal, f"SELECT {expressions} FROM {relation.sql}")
     rows = count = min(_FIRST_ROWS, most_rows)
     while rows:
         names = dict(zip(fields, _names(fields), strict=True))
@@ -177,7 +177,7 @@ def _scan_cursor(relation: Relation, fields: Fields, consume: Callable[[Batch], 
         source = f"dpfp.fetch_rows('{portal}', {count}) AS ({definitions})"
         rows, growth = _hand_over(_read_once(source, fields), consume, most_rows)
         count = max(1, int(count * growth))
-    db.run(f"DO $$ DECLARE portal refcursor := '{portal}'; BEGIN CLOSE portal; END $$")  # plain CLOSE fails in as_role
+    db.run("SELECT dpfp.close_cursor($1::refcursor)", portal)
 
 
 def scan(relation: Relation, fields: Fields, consume: Callable[[Batch], None]) -> None:

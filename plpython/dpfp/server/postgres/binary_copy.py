@@ -14,6 +14,23 @@ _TRAILER = b"\xff\xff"
 Values = NDArray[Any] | Texts  # integers, rows of bytes, or the contents of a bytea column
 
 
+def nullable(values: NDArray[Any], present: NDArray[np.bool_], dtype: str) -> NDArray[Any]:
+    """A column of fixed width that may hold NULLs. It can be cut, joined and sorted like any array."""
+    column = np.empty(len(values), [("present", "?"), ("value", dtype)])
+    column["present"], column["value"] = present, values
+    return column
+
+
+def _plain(column: Values) -> Values:
+    if isinstance(column, Texts) or column.dtype.names is None:
+        return column
+    values, present = column["value"], column["present"]
+    if present.all():
+        return values
+    stored = values[present].astype(values.dtype.newbyteorder(">"))
+    return Texts.packed(stored.tobytes(), np.where(present, column.itemsize - 1, -1))
+
+
 def _fixed_part(columns: Sequence[Values]) -> NDArray[Any]:
     """Each row's field count, field lengths and fixed-width values: all of it but the texts' contents."""
     layout: list[tuple[Any, ...]] = [("count", ">i2")]
@@ -27,7 +44,7 @@ def _fixed_part(columns: Sequence[Values]) -> NDArray[Any]:
         if isinstance(column, Texts):
             rows[f"length{index}"] = column.lengths
         else:
-            rows[f"length{index}"], rows[f"value{index}"] = column[0].nbytes, column
+            rows[f"length{index}"], rows[f"value{index}"] = column[:1].nbytes, column
     return rows
 
 
@@ -54,6 +71,6 @@ def _encode(columns: Sequence[Values]) -> NDArray[np.uint8]:
 def write(file: IO[bytes], columns: Sequence[Values]) -> None:
     """Replace a file's contents by the batch."""
     file.seek(0)
-    file.writelines([_HEADER, _encode(columns).data, _TRAILER])
+    file.writelines([_HEADER, _encode(list(map(_plain, columns))).data, _TRAILER])
     file.truncate()
     file.seek(0)

@@ -120,3 +120,9 @@ def formulas(oid: int) -> dict[str, tuple[str, list[str]]]:
         )
     """
     return {row["attname"]: (row["sql"], row["names"]) for row in db.rows(query, oid)}
+
+
+def indexed(oid: int) -> list[list[str]]:
+    """The columns of each index."""
+    query = f"SELECT {_names('indrelid', 'indkey[:indnkeyatts - 1]')} AS names FROM pg_index WHERE indrelid = $1::oid"
+    return [row["names"] for row in db.rows(query, oid)]

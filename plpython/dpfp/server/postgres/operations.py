@@ -46,7 +46,7 @@ def _from_event_trigger(error: "plpy.SPIError", inner_query: str | None) -> Refu
             return None
         names = ", ".join(f"{each['name']} (function {each['function']})" for each in triggers)
         detail = f"If that came from an event trigger, it was one of {names}. dpfp creates tables and views."
-        hint = error.spidata[2] or "Let the trigger pass what is in schemas dpfp, dpfp_private and dpfp_shares."
+        hint = error.spidata[2] or "Let the trigger pass what is in the schemas whose names begin with dpfp."
         return Refusal(str(error), detail=detail, hint=hint, sqlstate=error.sqlstate)
     if (trigger := next((each for each in triggers if not each["has_path"]), None)) is None:
         return None

@@ -1,12 +1,15 @@
 """Reading a source once, into a spool, with the current role's rights."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from dpfp.core.arrays.spool import Spool
 from dpfp.core.arrays.texts import Texts
+from dpfp.core.datasets.pseudonyms import Disguise
 from dpfp.core.errors import INVALID_DATA, WRONG_STATE, Refusal
-from dpfp.core.marking.batches import KeyValues, Sample, SourceBatch
+from dpfp.core.marking.batches import KeyValues, Live, Sample, SourceBatch
 from dpfp.core.marking.ordering import KeyOrder
 from dpfp.core.planning.datatypes import Column
 from dpfp.server.postgres import batches, db, fields, session
@@ -22,6 +25,12 @@ class Snapshot:
     rows: int = 0
     order: KeyOrder = field(default_factory=KeyOrder)
 
+    def add_column(self, position: int, column: Callable[[SourceBatch], Live]) -> None:
+        former, self.batches = self.batches, Spool(session.temporary_file())
+        for batch in db.interruptible(former):
+            batch.live[position] = column(batch)
+            self.batches.append(batch)
+
     def require_rows(self, relation: Relation) -> None:
         if self.rows == 0:
             raise Refusal(f"{relation.label} has no rows", hint="Load its rows first.", sqlstate=WRONG_STATE)
@@ -34,6 +43,14 @@ def _key_values(relation: Relation, name: str, read: fields.Fixed | Texts) -> Ke
     return read if isinstance(read, Texts) else read.values
 
 
+def as_live(read: fields.Fixed | Texts) -> Live:
+    return Live(read, read.lengths >= 0) if isinstance(read, Texts) else Live(*read.filled())
+
+
+def _disguised(read: fields.Fixed | Texts, disguise: Disguise) -> fields.Fixed | KeyValues:
+    return disguise(read) if isinstance(read, Texts) else fields.Fixed(np.asarray(disguise(read.values)), read.nulls)
+
+
 def take_snapshot(
     relation: Relation,
     keys: dict[int, Column],
@@ -41,12 +58,15 @@ def take_snapshot(
     marked: dict[int, Column],
     inspect: Callable[[SourceBatch], Collection[int]] = lambda _: (),
     sample: Sample | None = None,
+    live: Mapping[int, Column] = {},
+    disguises: Mapping[int, Disguise] = {},
 ) -> Snapshot:
     """Columns are given by position, and `marked` are those to read as numbers or categories.
+    Keys are replaced by their pseudonyms as they are read, so that nothing later sees a real one.
 
     `inspect` sees each batch, and returns the positions of marked columns that need not be read any further.
     """
-    readers = ((fields.key_field, keys), (fields.text_field, kept), (fields.value_field, marked))
+    readers = ((fields.key_field, keys | dict(live)), (fields.text_field, kept), (fields.value_field, marked))
     wanted: batches.Fields = {
         (reader, position): reader(db.quote(column.name), column.type)
         for reader, columns in readers
@@ -55,6 +75,8 @@ def take_snapshot(
     snapshot, progress = Snapshot(), Progress(f"reading {relation.label}")
 
     def consume(read: batches.Batch) -> None:
+        for (reader, position), column in ((key, read.columns[key]) for key in wanted if key[1] in disguises):
+            read.columns[reader, position] = _disguised(column, disguises[position])
         batch = SourceBatch(
             [
                 _key_values(relation, column.name, read.columns[fields.key_field, place])
@@ -67,6 +89,7 @@ def take_snapshot(
                 if (fields.value_field, position) in wanted
             },
             tuple(keys),
+            {position: as_live(read.columns[fields.key_field, position]) for position in live},
         )
         for position in inspect(batch):
             del wanted[fields.value_field, position], batch.vectors[position]

@@ -1,7 +1,7 @@
 """Making a release: plan it, charge it, mark the rows and store them."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from dpfp.core.marking.marker import Marker
 from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
@@ -26,13 +26,13 @@ def next_keys(source: Source) -> ReleaseKeys:
     return ReleaseKeys(source.secret, source.release + 1)
 
 
-def fill(release: Release, planned: Planned) -> advice.Effects:
+def fill(release: Release, planned: Planned, summarise: Callable[[advice.Effects], list[db.Row]]) -> advice.Effects:
     """Mark the rows into a release that was just created."""
     marker, release.rows, settings = release.marker(), planned.snapshot.rows, planned.draft.settings
     loading.load(release, map(marker.mark, planned.snapshot.batches), release.rows, planned.snapshot.order)
     advice.check_domains(release.plans, marker.effects, settings)
     release.save(marker)
-    releases.complete(release, advice.summary_rows(release.plans, marker.effects, settings))
+    releases.complete(release, summarise(marker.effects))
     return marker.effects
 
 
@@ -46,7 +46,7 @@ def issue(source: Source, settings: Settings, only: Collection[str] | None = Non
             source, planned.plans, planned.key_columns, b"" if only is None else salt(source, planned)
         )
         budget.account(source, releases.of(source))
-        effects = fill(release, planned)
+        effects = fill(release, planned, lambda effects: advice.summary_rows(planned.plans, effects, settings))
         plan_warnings.advise(source.name, {source.name: (planned.draft, effects)}, source.max_recipients)
         return release
 
@@ -66,3 +66,4 @@ def start(
     sources.configure(source, settings, secret or os.urandom(SECRET_BYTES))
     source.max_recipients, source.max_epsilon = max_recipients, max_epsilon
     issue(source, settings)
+    advice.warn_if_shared_elsewhere(source)

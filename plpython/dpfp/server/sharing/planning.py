@@ -1,8 +1,9 @@
 """Planning a release: choose what to read, read it once, and settle each column's plan."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from dpfp.core.datasets.pseudonyms import Disguise
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.settling import settle
 from dpfp.core.errors import LIMIT_EXCEEDED, UNDEFINED_COLUMN, Refusal
@@ -56,6 +57,8 @@ def with_defaults(settings: Settings, earlier: Settings | None = None) -> Settin
 
 class Planner:
     """Make one, `read` the rows, then `settle` the plans. With `only`, the columns not in it are omitted."""
+
+    in_dataset = False
 
     def __init__(self, relation: Relation, settings: Settings, only: Collection[str] | None = None) -> None:
         relation.lock()
@@ -123,10 +126,12 @@ class Planner:
             self.profiles[position].add(batch.vectors[position])
         return [position for position in read if self.requests[position].is_hopeless(self.profiles[position])]
 
-    def read(self) -> Snapshot:
+    def read(self, disguises: Mapping[int, Disguise] = {}) -> Snapshot:
         keys = {self.positions[name]: self.requests[self.positions[name]].column for name in self.key_columns}
         marked = {position: self.requests[position].column for position in self.profiles} | self._possible_bases()
-        return take_snapshot(self.relation, keys, self._having("keep"), marked, self._inspect, self.sample)
+        kept = self._having("keep")
+        live = {position: kept.pop(position) for position, plan in self.early.items() if plan and plan.live}
+        return take_snapshot(self.relation, keys, kept, marked, self._inspect, self.sample, live, disguises)
 
     def _foreign_keys(self) -> list[tuple[int, ...]]:
         keys = (tuple(self.positions[name] for name in key.columns) for key in self.relation.foreign_keys)
@@ -136,7 +141,7 @@ class Planner:
         plans = {position: plan or self._final_plan(self.requests[position]) for position, plan in self.early.items()}
         draft = Draft(
             *(self.settings, TypeChecks(), self.requests, self.profiles, plans, self._foreign_keys(), self.checks),
-            *(lambda: db.interruptible(snapshot.batches), self.sample, snapshot.rows),
+            *(lambda: db.interruptible(snapshot.batches), self.sample, snapshot.rows, self.in_dataset),
         )
         settle(draft, keys)
         if self.settings.realistic:

@@ -11,7 +11,7 @@ from dpfp.server.store import sources
 from dpfp.server.store.sources import Source
 
 
-def _warn_if_reused(source: Source) -> None:
+def warn_if_reused(source: Source) -> None:
     if other := sources.with_same_secret(source):
         warning(
             f"{other} has the same secret",
@@ -31,7 +31,7 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
         issuing.start(source, settings, max_recipients, max_epsilon, secret)
         adopt.warn_if_rebuilt(source.table())
         if secret:
-            _warn_if_reused(source)
+            warn_if_reused(source)
         return
     changed = [name for name, value in vars(settings).items() if value != getattr(source.settings, name)]
     changed += ["secret"] * (secret not in (None, source.secret))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dpfp.core.marking.differences import suspect_turnover
 from dpfp.core.marking.marker import MarkedBatch, Marker
 from dpfp.core.planning import revising
+from dpfp.core.planning.lists import reaching
 from dpfp.core.planning.rules import NOT_RELEASED
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
@@ -19,7 +20,7 @@ from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing import advice, budget, issuing, migrations
 from dpfp.server.sharing.planning import key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
-from dpfp.server.store import comparison, loading, releases, row_order, shares, sources
+from dpfp.server.store import comparison, datasets, loading, releases, row_order, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 
@@ -45,6 +46,17 @@ def _note_turnover(release: Release, rows: int, added: int, changes: comparison.
         release.last_added, release.last_removed = added, changes.removed + still_gone * (added == 0)
 
 
+def _note_later_dates(release: Release, marker: Marker) -> None:
+    """A date past its column's upper bound moves that bound, and so the loss across the column's range."""
+    plans = [
+        reaching(plan, marker.effects[plan.position].greatest) if plan.action == "mark" else plan
+        for plan in release.plans
+    ]
+    if plans != release.plans:
+        releases.save_plans(release, plans)
+        budget.account(release.source.holder, datasets.history(release.source.holder))
+
+
 def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
     """Bring one release in line with a snapshot that `reread` took. Run this as the table's owner."""
     marker, former_end = release.marker(), row_order.end(release)
@@ -56,6 +68,7 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
     if added := int(changes.new.sum()):
         loading.load(release, _marked(snapshot, marker, changes.new), added, snapshot.order)
         advice.check_domains(release.plans, marker.effects, release.source.settings)
+        _note_later_dates(release, marker)
     _note_turnover(release, snapshot.rows, added, changes)
     release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + changes.removed - changes.returned
     release.save(marker)

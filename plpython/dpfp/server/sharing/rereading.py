@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from dpfp.core.datasets.pseudonyms import Disguise
 from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.core.planning import retyping
 from dpfp.core.planning.datatypes import Column
@@ -67,12 +68,6 @@ def _checked(relation: Relation, plan: ColumnPlan, column: Column | None, releas
     raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
 
 
-def current_column(relation: Relation, plan: ColumnPlan) -> Column:
-    """By its name alone."""
-    named = (_as_planned(plan, column) for column in relation.columns if column.name == plan.name)
-    return _checked(relation, plan, next(named, None))
-
-
 def reread(relation: Relation, release: Release) -> Snapshot:
     """The source as it is now, in the columns of a release."""
     relation.lock()
@@ -82,7 +77,13 @@ def reread(relation: Relation, release: Release) -> Snapshot:
         {plan.position: columns[plan.position] for plan in plans}
         for plans in (release.key_plans, release.having("keep"), [*release.having("mark"), *bases])
     )
-    return take_snapshot(relation, keys, kept, marked)
+    live = {plan.position: kept.pop(plan.position) for plan in release.having("keep") if plan.live}
+    disguises = {
+        plan.position: Disguise(release.source.holder.secret, plan.pseudonym, plan.type.kind)
+        for plan in release.plans
+        if plan.pseudonym
+    }
+    return take_snapshot(relation, keys, kept, marked, live=live, disguises=disguises)
 
 
 def key_casts(relation: Relation, release: Release) -> dict[int, str]:

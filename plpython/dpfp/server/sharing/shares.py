@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from dpfp.core.errors import UNDEFINED_OBJECT, WRONG_STATE, Refusal
 from dpfp.core.method import svt
+from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
@@ -45,33 +46,46 @@ def get(source: Source, recipient: str) -> Share:
     return found
 
 
-def _add(history: list[Release], stem: str, recipient: str) -> Share:
-    release = history[-1]
-    source, settings = release.source, release.source.settings
-    source.recipients += 1
-    budget.account(source, history)
-    threshold = svt.THRESHOLD_FACTOR * release.least_density if settings.threshold is None else settings.threshold
+def _announce(holder: Source, current: list[Release]) -> None:
+    """A public table's columns are not listed."""
+    private = [release for release in current if not release.source.details.get("public")]
+    named: dict[str, ColumnPlan] = {}
+    changed = []
+    for release in private:
+        prefix, summaries = f"{release.source.details['name']}." if holder.is_dataset else "", release.summaries()
+        named |= {prefix + plan.name: plan for plan in release.plans}
+        changed += [summaries[plan.position]["expected_changed"] for plan in release.having("mark")]
+    public = [release.source.details["name"] for release in current if release not in private]
+    advice.announce(holder.name, sum(release.rows for release in private), named, changed, public)
+
+
+def add(holder: Source, history: list[Release], stem: str, recipient: str) -> Share:
+    """Charge a new recipient of a table or a dataset, and choose their fingerprint."""
+    current, settings = [release for release in history if release.number == holder.release], holder.settings
+    holder.recipients += 1
+    budget.account(holder, history)
+    least = sum(release.least_density for release in current)
+    threshold = svt.THRESHOLD_FACTOR * least if settings.threshold is None else settings.threshold
+    densities = svt.Densities.empty(holder.scheme)
+    for release in (release for release in current if release.having("mark")):
+        densities.sums += release.densities().sums
     choice = svt.choose(
-        source.scheme, source.secret, recipient, release.densities(), threshold, settings.epsilon2, settings.epsilon3
+        holder.scheme, holder.secret, recipient, densities, threshold, settings.epsilon2, settings.epsilon3
     )
-    return shares.add(source, recipient, choice, threshold, views.free_names(stem, source.id, recipient))
-
-
-def _announce(release: Release) -> None:
-    summaries, named = release.summaries(), {plan.name: plan for plan in release.plans}
-    changed = [summaries[plan.position]["expected_changed"] for plan in release.having("mark")]
-    advice.announce(release.source.name, release.rows, named, changed)
+    added = shares.add(
+        holder, recipient, choice, threshold, views.free_names(stem, holder.id, recipient, holder.is_dataset)
+    )
+    if holder.recipients == 1:
+        _announce(holder, current)
+    return added
 
 
 def _open(source: Source, named: Relation, recipient: str, reader: str | None) -> str:
     history = releases.of(source)
-    release = history[-1]
-    if (found := shares.find(source, recipient)) is None:
-        stem = named.name if source.relation == named.oid else source.name.removesuffix(" (dropped)")
-        found = _add(history, stem, recipient)
-        if source.recipients == 1:
-            _announce(release)
-    return shares.open_view(found, release, reader)
+    stem = named.name if source.relation == named.oid else source.name.removesuffix(" (dropped)")
+    return shares.open_view(
+        shares.find(source, recipient) or add(source, history, stem, recipient), history[-1], reader
+    )
 
 
 def _change_noise(source: Source, realistic: bool) -> None:

@@ -7,7 +7,9 @@ from typing import IO, Any
 import plpy
 
 from dpfp.core.arrays.spool import Spool
+from dpfp.core.arrays.texts import Texts
 from dpfp.core.errors import INVALID_DATA, LIMIT_EXCEEDED, Refusal
+from dpfp.core.marking.batches import Live
 from dpfp.core.marking.marker import MarkedBatch
 from dpfp.core.marking.ordering import KeyOrder
 from dpfp.core.planning.plans import ColumnPlan
@@ -20,7 +22,7 @@ from dpfp.server.store.rights import elevated
 
 
 def is_binary(plan: ColumnPlan) -> bool:
-    return plan.action == "key" and plan.type.is_binary_key
+    return (plan.action == "key" or plan.live) and plan.type.is_binary_key
 
 
 def raw_definition(plan: ColumnPlan) -> str:
@@ -34,11 +36,20 @@ def raw_value(plan: ColumnPlan) -> str:
     return raw if is_binary(plan) else f"convert_from({raw}, 'UTF8')::{plan.type.base}"
 
 
+def flagged(plan: ColumnPlan, column: Texts | Live) -> Values:
+    """A kept column for COPY. One of fixed width says of each value whether it is there."""
+    if isinstance(column, Texts) or isinstance(column.values, Texts):
+        return column if isinstance(column, Texts) else column.values
+    dtype = "(16,)u1" if plan.type.kind == "uuid" else f">i{(plan.type.precision or 64) // 8}"
+    return binary_copy.nullable(column.values, column.present, dtype)
+
+
 def _columns(release: Release, batches: Iterable[MarkedBatch], total: int) -> Iterator[list[Any]]:
     progress = Progress(f"marking {release.source.name}", total)
+    kept = release.having("keep")
     for batch in db.interruptible(batches):
         rests = [rest for both in batch.rests.values() for rest in both]
-        yield [*batch.keys, batch.digests, *batch.cells.values(), *rests, *batch.kept.values()]
+        yield [*batch.keys, batch.digests, *batch.cells.values(), *rests, *map(flagged, kept, batch.kept.values())]
         progress.advance(len(batch.digests))
 
 
@@ -126,7 +137,8 @@ def load(release: Release, batches: Iterable[MarkedBatch], total: int, order: Ke
     """The rows are stored in key order."""
     columns = _columns(release, batches, total)
     splitters = order.splitters(layout.row_bytes(release.having("mark")))
-    if splitters is None or any(map(layout.typed_columns, release.plans)):
+    cast = (plan for plan in release.plans if not (plan.live and is_binary(plan) and plan.type.built_in))
+    if splitters is None or any(map(layout.typed_columns, cast)):
         _load_through_staging(release, columns)
     else:
         copy(release.table, order.sorted(columns, splitters, Spool(session.temporary_file())))

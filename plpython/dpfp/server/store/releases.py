@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
 import plpy
 
+from dpfp.core.datasets.links import Link
+from dpfp.core.drafting.summaries import domain_text
 from dpfp.core.errors import INVALID_DATA, Refusal
 from dpfp.core.marking.marker import Marker
 from dpfp.core.method.keys import ReleaseKeys
@@ -65,6 +67,12 @@ class Release:
         query = "SELECT place, source_name FROM dpfp_private.columns WHERE release_id = $1 AND source_name IS NOT NULL"
         return {row["place"]: row["source_name"] for row in elevated(db.rows)(query, self.id)}
 
+    @cached_property
+    def links(self) -> list[Link]:
+        """A member's foreign keys. Their columns go by the names that the views have."""
+        stored = elevated(db.value)("SELECT links FROM dpfp_private.releases WHERE id = $1", self.id)
+        return list(map(Link.from_json, json.loads(stored)))
+
     def having(self, action: str) -> list[ColumnPlan]:
         return [plan for plan in self.plans if plan.action == action]
 
@@ -101,7 +109,8 @@ class Release:
         return {row["place"]: json.loads(row["summary"]) for row in db.rows(query, self.id)}
 
     def marker(self) -> Marker:
-        return Marker(self.source.scheme, self.keys, self.plans, self.densities())
+        shared_keys = ReleaseKeys(self.source.holder.secret, self.number, self.salt)
+        return Marker(self.source.scheme, self.keys, self.plans, self.densities(), shared_keys)
 
     @elevated
     def save(self, marker: Marker) -> None:
@@ -173,15 +182,16 @@ def save_plans(release: Release, plans: Sequence[ColumnPlan]) -> None:
     """
     release.plans = list(plans)
     for plan in plans:
-        domain = {"domain": plan.marking.domain.describe(plan.type)} if plan.action == "mark" else {}
-        db.run(query, release.id, plan.position, layout.parameters(plan), to_json(plan.to_json()), to_json(domain))
+        domain = {"domain": domain_text(plan)} if plan.action == "mark" else {}
+        changes = domain | ({"epsilon_full_range": plan.epsilons[1]} if domain and plan.marking.last else {})
+        db.run(query, release.id, plan.position, layout.parameters(plan), to_json(plan.to_json()), to_json(changes))
 
 
 @elevated
 def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], salt: bytes) -> Release:
     """The source's next release, without rows or indexes."""
     source.release += 1
-    epsilon = max(plan.marking.epsilon for plan in plans if plan.action == "mark")
+    epsilon = max((plan.marking.epsilon for plan in plans if plan.action == "mark"), default=0.0)
     query = f"""
         INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt, in_order)
         VALUES ($1, $2, $3, $4, $5, true) RETURNING {_FIELDS}
@@ -209,6 +219,25 @@ def complete(release: Release, summaries: Sequence[dict[str, Any]]) -> None:
     index(release)
 
 
+def _linked_columns(release: Release) -> list[list[str]]:
+    """The links that the table has an index on, unless the key serves as one."""
+    plans = {plan.name: plan for plan in release.plans}
+    ends = (
+        [link.columns for link in release.links if link.indexed and not link.marked]
+        if release.source.dataset_id
+        else []
+    )
+    ends = [names for names in dict.fromkeys(ends) if list(names) != release.key_columns[: len(names)]]
+    return [[layout.visible_value(plans[name]) for name in names] for names in ends]
+
+
+@elevated
+def save_links(release: Release, links: Sequence[Link]) -> None:
+    release.links = list(links)
+    query = "UPDATE dpfp_private.releases SET links = $2::jsonb WHERE id = $1"
+    db.run(query, release.id, to_json([asdict(link) for link in links]))
+
+
 @elevated
 def index(release: Release) -> None:
     try:
@@ -221,12 +250,14 @@ def index(release: Release) -> None:
     if any(layout.typed_columns(plan) for plan in release.key_plans):
         visible = ", ".join(layout.visible_value(plan) for plan in release.key_plans)
         db.run(f"CREATE INDEX ON {release.table} ({visible})")
+    for columns in _linked_columns(release):
+        db.run(f"CREATE INDEX ON {release.table} ({', '.join(columns)})")
     db.run(f"ANALYZE {release.table}, {release.hidden_table}")
 
 
 @elevated
 def drop_unshared(source: Source) -> None:
-    assert source.recipients == 0, "a shared release is evidence"
+    assert source.holder.recipients == 0, "a shared release is evidence"
     for release in of(source):
         db.run(f"DROP VIEW {release.domains}; DROP TABLE {release.table}, {release.hidden_table}")
         db.run("DELETE FROM dpfp_private.columns WHERE release_id = $1", release.id)

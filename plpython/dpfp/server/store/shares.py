@@ -1,17 +1,18 @@
 """The record of a share: who has which fingerprint and which view."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from dpfp.core.method import svt
 from dpfp.core.method.schemes import mirrored
 from dpfp.server.postgres import db, session
-from dpfp.server.store import row_order, views
+from dpfp.server.postgres.catalog import Relation
+from dpfp.server.store import row_order, schemas, sources, views
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import Source
 
-_FIELDS = "id, recipient, view_name, revoked_at IS NOT NULL AS revoked, last_release"
+_FIELDS = "id, recipient, view_name, revoked_at IS NOT NULL AS revoked, last_release, source_id"
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class Share:
     view_name: str
     revoked: bool
     last_release: int
+    source_id: int
+
+    def view_of(self, source: Source) -> str:
+        """The quoted name of its view of a table, or of a member of a dataset."""
+        return (
+            db.quote(self.view_name, source.details["name"]) if source.dataset_id else views.qualified(self.view_name)
+        )
 
 
 @elevated
@@ -32,7 +40,9 @@ def find(source: Source, recipient: str) -> Share | None:
 
 
 @elevated
-def of_view(name: str) -> Share | None:
+def of_view(view: Relation) -> Share | None:
+    """For a view that `sources.behind_view` knows."""
+    name = view.name if view.schema == "dpfp_shares" else view.schema
     row = db.row(f"SELECT {_FIELDS} FROM dpfp_private.shares WHERE view_name = $1", name)
     return Share(**row) if row else None
 
@@ -78,29 +88,44 @@ def record_revoked(share: Share) -> None:
 @elevated
 def open_view(share: Share, release: Release, reader: str | None) -> str:
     """Make the share's view if it is revoked or missing, and let the owner and a reader in."""
-    view = views.qualified(share.view_name)
+    view = share.view_of(release.source)
     row_order.restore(release)
     if share.revoked or not views.exists(view):
         views.show(view, release, share.id)
         record_open(share, release.number)
-    if release.source.owner:
-        views.grant(view, release.source.owner, may_pass_on=True)
+    if release.source.holder.owner:
+        views.grant(view, release.source.holder.owner, may_pass_on=True)
     if reader:
         views.grant(view, reader)
     return view
 
 
 @elevated
+def open_views(share: Share, current: Sequence[Release], reader: str | None) -> str:
+    """The same for all members of a dataset, in the share's schema."""
+    dataset = current[0].source.holder
+    schemas.open_schema(
+        share.view_name, f"The views of dataset {dataset.name} for one recipient", dataset.owner, reader
+    )
+    for release in current:
+        open_view(share, release, reader)
+    return db.quote(share.view_name)
+
+
+@elevated
 def close_view(share: Share) -> None:
-    if views.exists(view := views.qualified(share.view_name)):
+    holder = sources.by_id(share.source_id)
+    for view in filter(views.exists, map(share.view_of, sources.members(holder))):
         views.withdraw(view)
+    if holder.is_dataset:
+        schemas.withdraw_schema(share.view_name)
     record_revoked(share)
 
 
 @elevated
 def repoint_all(release: Release) -> None:
     """Make every view of a source show its new release."""
-    for share in unrevoked(release.source):
-        if views.exists(view := views.qualified(share.view_name)):
+    for share in unrevoked(release.source.holder):
+        if views.exists(view := share.view_of(release.source)):
             views.show(view, release, share.id)
             record_open(share, release.number)

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any
 
 from dpfp.core.errors import NOT_PERMITTED, NOT_SUPPORTED, UNDEFINED_OBJECT, WRONG_STATE, Refusal
 from dpfp.core.method.schemes import SCHEMES, Scheme
@@ -15,10 +16,11 @@ from dpfp.server.store import damage, succession
 from dpfp.server.store.rights import elevated
 
 FORMAT = 1
+SCHEMA_PREFIX = "dpfp_"  # of a recipient's schema, which so cannot pass for a role's own
 
 _SOURCES = """
     SELECT id, format, name, relation::bigint, (SELECT rolname FROM pg_roles WHERE oid = owner) AS owner, settings,
-        release, recipients, max_recipients, max_epsilon, dataset_id
+        release, recipients, max_recipients, max_epsilon, dataset_id, details
     FROM dpfp_private.all_sources
 """
 
@@ -35,6 +37,7 @@ class Source:
     max_recipients: int
     max_epsilon: float | None
     dataset_id: int | None  # of a dataset and of its members
+    details: dict[str, Any]  # a dataset's options; a member's "name", "public" and "subject"
 
     @classmethod
     def from_row(cls, row: db.Row) -> "Source":
@@ -45,6 +48,7 @@ class Source:
                 sqlstate=WRONG_STATE,
             )
         row["settings"] = Settings(**json.loads(row["settings"]))
+        row["details"] = json.loads(row["details"])
         return cls(**row)
 
     @property
@@ -123,12 +127,24 @@ def require_owner(name: str, owner: str | None) -> None:
 
 @elevated
 def behind_view(view: Relation) -> Source | None:
-    """The source of a recipient's view. This checks no rights."""
-    if view.schema != "dpfp_shares":
-        return None
+    """The source of a recipient's view, which may be a member of a dataset. This checks no rights."""
     shared = "SELECT source_id FROM dpfp_private.shares WHERE view_name = $1"
-    row = db.row(f"{_SOURCES} WHERE dataset_id IS NULL AND id = ({shared})", view.name)
+    if view.schema == "dpfp_shares":
+        row = db.row(f"{_SOURCES} WHERE dataset_id IS NULL AND id = ({shared})", view.name)
+    elif view.schema.startswith(SCHEMA_PREFIX) and view.kind == "v":
+        row = db.row(f"{_SOURCES} WHERE dataset_id = ({shared}) AND details ->> 'name' = $2", view.schema, view.name)
+    else:
+        return None
     return Source.from_row(row) if row else None
+
+
+def holders_of(relation: Relation) -> list[Source]:
+    """The caller's source and datasets that a table is in, or the one behind a view. There is at least one."""
+    shown = behind_view(relation)
+    found = [shown] if shown else list(map(by_id, succession.of_table(relation)))
+    for source in found:
+        require_owner(f"the source of {relation.label}" if shown else relation.label, source.owner)
+    return [source.holder for source in found if is_member(source.holder.owner)] or [get(relation.oid)]
 
 
 @elevated
@@ -136,6 +152,9 @@ def find(relation: Relation) -> Source | None:
     """The caller's source, named by its table or by any of its views."""
     if source := behind_view(relation):
         require_owner(f"the source of {relation.label}", source.owner)
+        if source.dataset_id is not None:
+            hint = f"The functions whose names end in _dataset act on all of it, as in {source.call('refresh')}."
+            raise Refusal(f"{relation.label} is part of dataset {source.holder.name}", hint=hint, sqlstate=WRONG_STATE)
         return source
     require_owner(relation.label, relation.owner)
     row = db.row(f"{_SOURCES} WHERE relation = $1::oid AND dataset_id IS NULL", relation.oid)
@@ -148,6 +167,9 @@ def get(oid: int | None) -> Source:
         hint = f"Share it first, or call dpfp_protect({literal(relation.label)})."
         if any(is_member(by_id(former).owner) for former in succession.predecessors(relation)):
             hint = f"If it is an earlier source's table rebuilt, call dpfp_adopt({literal(relation.label)})."
+        for member in map(by_id, succession.of_table(relation)):
+            hint = f"It is part of a dataset, whose functions end in _dataset, as in {member.call('refresh')}."
+            raise Refusal(f"{relation.label} is not protected by itself", hint=hint, sqlstate=UNDEFINED_OBJECT)
         raise Refusal(f"{relation.label} is not protected by dpfp", hint=hint, sqlstate=UNDEFINED_OBJECT)
     return source
 
@@ -182,12 +204,12 @@ def lock(source: Source, even_if_damaged: bool = False) -> Source:
 
 
 def check_shareable(relation: Relation) -> None:
-    if relation.temporary or relation.schema in ("dpfp", "dpfp_private", "dpfp_shares"):
+    if relation.temporary or relation.schema in ("dpfp", "dpfp_private", "dpfp_shares") or behind_view(relation):
         what = "is temporary" if relation.temporary else "belongs to dpfp"
         raise Refusal(f"{relation.label} {what}", hint="Share a permanent table of your own.", sqlstate=NOT_SUPPORTED)
 
 
-def _forget_dropped_tables() -> None:
+def forget_dropped_tables() -> None:
     """PostgreSQL gives a dropped table's OID to another once its counter has wrapped around."""
     dropped = "SELECT source_id FROM dpfp_private.links WHERE relation::oid NOT IN (SELECT oid FROM pg_class)"
     db.run(f"DELETE FROM dpfp_private.links WHERE source_id IN ({dropped} FOR UPDATE SKIP LOCKED)")
@@ -199,7 +221,7 @@ def lock_or_create(relation: Relation) -> Source:
     while (source := find(relation)) is None:
         check_shareable(relation)
         damage.check()
-        _forget_dropped_tables()
+        forget_dropped_tables()
         query = "INSERT INTO dpfp_private.sources (format, name, owner) VALUES ($1, $2, $3::name) RETURNING id"
         source_id = db.value(query, FORMAT, relation.label, relation.owner)
         link = "INSERT INTO dpfp_private.links VALUES ($1, $2::oid) ON CONFLICT DO NOTHING"

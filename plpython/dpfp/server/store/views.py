@@ -11,6 +11,7 @@ from dpfp.server.postgres import db
 from dpfp.server.postgres.messages import notice
 from dpfp.server.store import layout
 from dpfp.server.store.releases import Release, make_private
+from dpfp.server.store.sources import SCHEMA_PREFIX
 
 _NAME_BYTES = 63
 _SUFFIX_DIGITS = 8
@@ -24,14 +25,26 @@ def exists(view: str) -> bool:
     return bool(db.value("SELECT to_regclass($1) IS NOT NULL", view))
 
 
-def free_names(table: str, source_id: int, recipient: str) -> Iterator[str]:
+def _has_schema(name: str) -> bool:
+    """Or a role, whose search_path would lead into it."""
+    return bool(
+        db.run(
+            "SELECT FROM pg_namespace WHERE nspname = $1::name UNION SELECT FROM pg_roles WHERE rolname = $1::name",
+            name,
+        )
+    )
+
+
+def free_names(table: str, source_id: int, recipient: str, for_schema: bool = False) -> Iterator[str]:
     """table_recipient; and where that is too long or taken, as much of it as fits before a short hash."""
-    plain = f"{table}_{recipient}"
+    plain = f"{SCHEMA_PREFIX * for_schema}{table}_{recipient}"
     stem = plain.encode()[: _NAME_BYTES - _SUFFIX_DIGITS - 1].decode(errors="ignore")
     for attempt in count():
         digest = hashlib.sha256(f"{source_id} {attempt} {recipient}".encode()).hexdigest()
         name = f"{stem}_{digest[:_SUFFIX_DIGITS]}" if attempt else plain
-        if db.value("SELECT octet_length($1)", name) <= _NAME_BYTES and not exists(qualified(name)):
+        if db.value("SELECT octet_length($1)", name) <= _NAME_BYTES and not (
+            _has_schema(name) if for_schema else exists(qualified(name))
+        ):
             yield name
 
 

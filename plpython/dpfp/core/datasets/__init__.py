@@ -1,0 +1,1 @@
+"""What several linked tables add: their links, pseudonyms, and the people whom their rows are about."""

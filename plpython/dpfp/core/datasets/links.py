@@ -1,0 +1,109 @@
+"""The links between the members of a dataset, which are known by the names of their views."""
+
+import json
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dpfp.core.errors import UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
+from dpfp.core.planning.revising import entries
+
+Place = tuple[str, str]  # a member and one of its columns
+
+
+@dataclass(frozen=True)
+class Link:
+    """A foreign key of one member. With `to_subject`, it is the way to the person whom the member's rows are about."""
+
+    columns: tuple[str, ...]
+    parent: str
+    parent_columns: tuple[str, ...]
+    marked: bool = False
+    indexed: bool = False  # in the table, and so in its release
+    to_subject: bool = False
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Link":
+        return replace(cls(**stored), columns=tuple(stored["columns"]), parent_columns=tuple(stored["parent_columns"]))
+
+
+Links = Mapping[str, Sequence[Link]]
+
+
+def by_table(argument: str, text: str, aliases: Mapping[str, str], example: str) -> dict[str, Any]:
+    """A JSON argument with an entry for each of some members. `aliases` has every name that a member goes by."""
+    if not isinstance(given := entries(text), dict):
+        raise Refusal(f"{argument} must be a JSON object of tables", hint=f"Write {argument} => '{example}'.")
+    for name in sorted(given.keys() - aliases.keys()):
+        hint = f"Its tables are {', '.join(sorted(set(aliases.values()))[:30])}. Write {argument} => '{example}'."
+        raise Refusal(
+            f'{argument} names "{name}", which is no table of the dataset', hint=hint, sqlstate=UNDEFINED_OBJECT
+        )
+    return {aliases[name]: entry for name, entry in given.items()}
+
+
+def declared(
+    text: str, aliases: Mapping[str, str], columns: Mapping[str, Collection[str]], keys: Mapping[str, Sequence[str]]
+) -> dict[str, list[Link]]:
+    """The argument `links`: for a column, or several with commas, the parent, or a list of it and its columns."""
+    example = json.dumps({"invoice": {"customer_id": "customer"}})
+    hint = f"""Write links => '{example}', or ["customer", "code"] for a column that is not its key."""
+    found: dict[str, list[Link]] = {}
+    for child, given in by_table("links", text, aliases, example).items():
+        if not isinstance(given, dict):
+            raise Refusal(f'the links of "{child}" must be a JSON object', hint=hint)
+        found[child] = []
+        for names, target in given.items():
+            parent, *referenced = target if isinstance(target, list) and target else [target]
+            if not isinstance(parent, str) or parent not in aliases:
+                raise Refusal(f'the link "{names}" of "{child}" leads to no table of the dataset', hint=hint)
+            own = (names,) if names in columns[child] else tuple(name.strip() for name in names.split(","))
+            link = Link(own, aliases[parent], tuple(map(str, referenced or keys[aliases[parent]])))
+            for table, name in [
+                *((child, name) for name in own),
+                *((link.parent, name) for name in link.parent_columns),
+            ]:
+                if name not in columns[table]:
+                    raise Refusal(f'column "{name}" of "{table}" does not exist', hint=hint, sqlstate=UNDEFINED_COLUMN)
+            if len(own) != len(link.parent_columns):
+                raise Refusal(f'the link "{names}" of "{child}" does not have the columns of its parent', hint=hint)
+            found[child].append(link)
+    return found
+
+
+def routed(links: Links, subject: str | None, public: Collection[str]) -> dict[str, list[Link]]:
+    """With `to_subject` on each member's first link along a shortest way there. Parents come before their children."""
+    result = {member: [replace(link, to_subject=False) for link in own] for member, own in links.items()}
+    reached = [subject] if subject else []
+    while True:
+        steps = {
+            member: next((link for link in own if link.parent in reached and not link.marked), None)
+            for member, own in result.items()
+            if member not in reached and member not in public
+        }
+        if not (steps := {member: step for member, step in steps.items() if step}):
+            return {member: result[member] for member in dict.fromkeys([*reached, *result])}
+        for member, step in steps.items():
+            result[member] = [replace(link, to_subject=link is step) for link in result[member]]
+        reached += steps
+
+
+def key_families(links: Links, keys: Mapping[str, Sequence[str]], public: Collection[str]) -> list[list[Place]]:
+    """The sets of columns that must hold the same pseudonyms: a key's column first, then all that lead to it.
+
+    The keys of a public table stay as they are, and so do the links to them.
+    """
+    family: dict[Place, list[Place]] = {(member, name): [(member, name)] for member in keys for name in keys[member]}
+    children = set()
+    for member, own in links.items():
+        for link in own:
+            for name, parent_name in zip(link.columns, link.parent_columns, strict=True):
+                one, other = (
+                    family.setdefault(place, [place]) for place in ((link.parent, parent_name), (member, name))
+                )
+                if one is not other:
+                    children.add((member, name))
+                    one += other
+                    family |= dict.fromkeys(other, one)
+    distinct = {id(places): sorted(places, key=lambda place: (place in children, place)) for places in family.values()}
+    return [places for places in distinct.values() if places[0][0] not in public]

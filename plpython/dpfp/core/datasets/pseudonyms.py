@@ -1,0 +1,147 @@
+"""Keyed one-to-one mappings of keys, within their types. They hold no state, and the secret reverses them.
+
+This is a stored format: a refresh must give a key the pseudonym that it had.
+"""
+
+import base64
+import hashlib
+import hmac
+import math
+import string
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESSIV
+from numpy.typing import NDArray
+
+from dpfp.core.arrays.texts import Texts
+from dpfp.core.errors import INVALID_DATA, Refusal
+from dpfp.core.marking.batches import KeyValues
+from dpfp.core.method.keys import derive, encrypt
+from dpfp.core.planning.datatypes import DataType
+from dpfp.core.planning.plans import Pseudonym
+
+_ROUNDS = 10
+_MOST_BITS = 49  # so that a pseudonym has at most the 15 digits that a spreadsheet keeps
+_UNLIMITED = 1 << 30
+_ALPHABETS = (string.digits, string.ascii_lowercase, string.ascii_uppercase)
+
+
+def for_types(name: str, types: Sequence[DataType]) -> Pseudonym | None:
+    """What fits a key and all links to it, or None unless they are all integers, all uuids or all text."""
+    kinds = {datatype.kind for datatype in types}
+    if kinds == {"integer"}:
+        return Pseudonym(name, min(_MOST_BITS, *((datatype.precision or 64) - 1 for datatype in types)))
+    if kinds != {"text"}:
+        return Pseudonym(name, 0) if kinds == {"uuid"} else None
+    limits = (each.base.partition("(")[2].rstrip(")") for each in types)
+    room = min(int(limit or _UNLIMITED) for limit in limits)
+    checked = any(each.sql != each.base and not each.ignores_case for each in types)  # a domain may ask for a form
+    return Pseudonym(name, 0 if checked else room, any(each.ignores_case for each in types))
+
+
+class Disguise:
+    """`backwards` turns pseudonyms into keys."""
+
+    def __init__(self, secret: bytes, pseudonym: Pseudonym, kind: str, backwards: bool = False) -> None:
+        self.key, self.pseudonym = derive(secret, "pseudonym", pseudonym.name), pseudonym
+        self.kind, self.backwards = kind, backwards
+        self.rounds = range(_ROUNDS)[:: -1 if backwards else 1]
+
+    def _permuted(self, words: NDArray[np.uint64], bits: int) -> NDArray[np.uint64]:
+        """A Feistel network on so many bits, with AES as its round function."""
+        widths, block = (bits // 2, bits - bits // 2), np.zeros((len(words), 2), np.uint64)
+        halves = [words & np.uint64((1 << widths[0]) - 1), words >> np.uint64(widths[0])]
+        for number in self.rounds:
+            side = number % 2
+            block[:, 0], block[:, 1] = halves[1 - side], bits << 8 | number
+            halves[side] = halves[side] ^ (encrypt(self.key, block)[:, 0] & np.uint64((1 << widths[side]) - 1))
+        return halves[1] << np.uint64(widths[0]) | halves[0]
+
+    def _integers(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The sign stays. A key too large for `room`, as after its type was widened, is mapped among those that are."""
+        wide = values.astype(np.int64)
+        words = np.where(wide < 0, ~wide, wide).view(np.uint64)
+        result, least = self._permuted(words, self.pseudonym.room), np.uint64(1 << self.pseudonym.room)
+        for bits in (bits for bits in (31, 63) if bits > self.pseudonym.room):
+            rows = np.flatnonzero((words >= least) & (words < np.uint64(1 << bits)))
+            result[rows] = words[rows]
+            while len(rows):
+                result[rows] = self._permuted(result[rows], bits)
+                rows = rows[result[rows] < least]
+            least = np.uint64(1 << bits)
+        return np.where(wide < 0, ~result.view(np.int64), result.view(np.int64)).astype(values.dtype)
+
+    def _uuids(self, values: NDArray[Any]) -> NDArray[Any]:
+        cipher = Cipher(algorithms.AES(self.key), modes.ECB())
+        mapped = (cipher.decryptor() if self.backwards else cipher.encryptor()).update(values.tobytes())
+        return np.frombuffer(mapped, np.uint8).reshape(-1, 16)
+
+    def _in_its_form(self, text: str) -> str:
+        """Digits stay digits and letters stay letters: a Feistel network on the two halves of them."""
+        alphabets = [next((each for each in _ALPHABETS if character in each), "") for character in text]
+        places = [place for place, alphabet in enumerate(alphabets) if alphabet]
+        if 2 * len(places) < sum(map(str.isalnum, text)):
+            raise Refusal(
+                "a key has too few Latin letters and digits for a pseudonym of its length",
+                hint="Make the key and the links to it text without a limit, or leave pseudonyms out.",
+                sqlstate=INVALID_DATA,
+            )
+        form = "".join(alphabet[:1] or character for alphabet, character in zip(alphabets, text, strict=True))
+        parts = (places[::2], places[1::2])
+        sizes, halves = [math.prod(len(alphabets[place]) for place in part) for part in parts], [0, 0]
+        for side, part in enumerate(parts):
+            for place in part:
+                halves[side] = halves[side] * len(alphabets[place]) + alphabets[place].index(text[place])
+        for number in self.rounds:
+            side = number % 2
+            step = _number(
+                hmac.digest(self.key, f"{number} {halves[1 - side]:x} {form}".encode(), "sha256"), sizes[side]
+            )
+            halves[side] = (halves[side] + (-step if self.backwards else step)) % sizes[side]
+        characters = list(text)
+        for side, part in enumerate(parts):
+            for place in reversed(part):
+                halves[side], digit = divmod(halves[side], len(alphabets[place]))
+                characters[place] = alphabets[place][digit]
+        return "".join(characters)
+
+    def _text(self, text: str) -> str:
+        """Where there is room, it is encrypted whole, which hides its form too."""
+        cipher = AESSIV(derive(self.key, "text"))
+        if self.backwards:
+            try:
+                return (
+                    cipher.decrypt(base64.b32decode(text.upper() + "=" * (-len(text) % 8)), None).rstrip(b"\0").decode()
+                )
+            except (InvalidTag, ValueError):
+                return self._in_its_form(text)
+        text = text.lower() if self.pseudonym.ignores_case else text
+        padded = text.encode() + bytes(8 - len(text.encode()) % 8)
+        if (16 + len(padded)) * 8 > 5 * self.pseudonym.room:
+            return self._in_its_form(text)
+        return base64.b32encode(cipher.encrypt(padded, None)).decode().rstrip("=").lower()
+
+    def one(self, text: str) -> str:
+        """A single key as text. Raises ValueError if it is not one."""
+        if self.kind == "uuid":
+            return str(uuid.UUID(bytes=self._uuids(np.frombuffer(uuid.UUID(text).bytes, np.uint8)).tobytes()))
+        if self.kind == "integer" and not -(1 << 63) <= int(text) < 1 << 63:
+            raise ValueError(f"not a 64-bit integer: {text}")
+        return str(self._integers(np.array([int(text)]))[0]) if self.kind == "integer" else self._text(text)
+
+    def __call__(self, values: KeyValues) -> KeyValues:
+        if not isinstance(values, Texts):
+            return self._uuids(values) if values.ndim == 2 else self._integers(values)
+        distinct = values.categories()
+        mapped = [None if label is None else self.one(label) for label in distinct.labels]
+        return Texts.of(mapped[index] for index in distinct.indexes.tolist())
+
+
+def _number(seed: bytes, below: int) -> int:
+    """As good as uniform, however large the limit."""
+    return int.from_bytes(hashlib.shake_256(seed).digest(below.bit_length() // 8 + 16), "big") % below

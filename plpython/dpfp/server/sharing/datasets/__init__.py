@@ -1,0 +1,1 @@
+"""The steps of the functions whose names end in _dataset."""
