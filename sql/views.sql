@@ -67,7 +67,12 @@ FROM dpfp_private.own_sources AS source
 LEFT JOIN dpfp_private.sources AS dataset ON dataset.id = source.dataset_id
 JOIN dpfp_private.releases AS release ON release.source_id = source.id AND release.number = source.release
 JOIN dpfp_private.columns AS "column" ON "column".release_id = release.id
-CROSS JOIN pg_catalog.jsonb_to_record("column".summary) AS summary (
+CROSS JOIN pg_catalog.jsonb_to_record(
+    CASE WHEN "column".withheld THEN pg_catalog.jsonb_build_object(
+        'column_name', "column".summary -> 'column_name', 'mechanism', 'omit', 'epsilon', "column".summary -> 'epsilon',
+        'epsilon_full_range', "column".summary -> 'epsilon_full_range', 'note', 'was shown earlier in this release'
+    ) ELSE "column".summary END
+) AS summary (
     column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
     epsilon_full_range float8, expected_changed float8, note text
 )
@@ -112,10 +117,20 @@ COMMENT ON VIEW dpfp.budget IS 'The privacy loss of each table and dataset so fa
 CREATE VIEW dpfp.budget_changes WITH (security_barrier) AS
 SELECT
     source.name AS source, change.max_recipients, change.max_epsilon, change.changed_at AS "time",
-    change.changed_by AS role, source.id AS source_id
+    change.changed_by AS role, source.id AS source_id, 'set limits' AS action, NULL::text[] AS recipients,
+    NULL::integer AS releases, NULL::float8 AS epsilon_pooled
 FROM dpfp_private.own_sources AS source
-JOIN dpfp_private.budget_changes AS change ON change.source_id = source.id;
-COMMENT ON VIEW dpfp.budget_changes IS 'Every call of dpfp_set_budget(), with the limits that it set';
+JOIN dpfp_private.budget_changes AS change ON change.source_id = source.id
+UNION ALL
+SELECT
+    gone.name, budget.max_recipients, budget.max_epsilon, gone.forgotten_at, gone.forgotten_by, gone.source_id,
+    'forget', gone.recipients, gone.releases, budget.epsilon_pooled
+FROM dpfp_private.forgotten AS gone
+CROSS JOIN pg_catalog.jsonb_to_record(gone.budget) AS budget (
+    max_recipients integer, max_epsilon float8, epsilon_pooled float8
+)
+WHERE pg_catalog.pg_has_role(coalesce((SELECT oid FROM pg_catalog.pg_roles WHERE rolname = gone.owner), 0), 'USAGE');
+COMMENT ON VIEW dpfp.budget_changes IS 'Every change of limits, and every forgotten source with what it had spent';
 
 CREATE VIEW dpfp.accusations WITH (security_barrier) AS
 SELECT

@@ -5,6 +5,5 @@ ALTER TABLE dpfp_private.sources ADD other_names text[] NOT NULL DEFAULT '{}', A
 -- The table's columns as last seen, in their order, which tell what a renamed column was called.
 ALTER TABLE dpfp_private.links ADD columns text[];
 
--- source_name: what the table calls a column, if it was renamed after the release was made.
--- withheld: the column has been shared and is still stored, but the views no longer show it.
-ALTER TABLE dpfp_private.columns ADD source_name text, ADD withheld boolean NOT NULL DEFAULT false;
+-- What the table calls a column, if it was renamed after the release was made.
+ALTER TABLE dpfp_private.columns ADD source_name text;

@@ -63,12 +63,13 @@ def take_snapshot(
 ) -> Snapshot:
     """Columns are given by position, and `marked` are those to read as numbers or categories.
     Keys are replaced by their pseudonyms as they are read, so that nothing later sees a real one.
+    A column without a name is read as NULL.
 
     `inspect` sees each batch, and returns the positions of marked columns that need not be read any further.
     """
     readers = ((fields.key_field, keys | dict(live)), (fields.text_field, kept), (fields.value_field, marked))
     wanted: batches.Fields = {
-        (reader, position): reader(db.quote(column.name), column.type)
+        (reader, position): reader(db.quote(column.name) if column.name else "NULL", column.type)
         for reader, columns in readers
         for position, column in columns.items()
     }

@@ -10,7 +10,7 @@ from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import issuing
 from dpfp.server.sharing.refresh import reissue_terms
 from dpfp.server.sharing.rereading import current_columns, key_columns
-from dpfp.server.store import releases, sources, succession
+from dpfp.server.store import forgetting, releases, sources, succession
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
 
@@ -21,6 +21,12 @@ def _predecessor(relation: Relation) -> Source | None:
 
 
 def warn_if_rebuilt(relation: Relation, inherits: bool = False) -> None:
+    if forgotten := forgetting.recipients_of_forgotten(relation.label):
+        warning(
+            f"{relation.label} was shared with {counted(forgotten, 'recipient')} before dpfp_forget dropped its source",
+            "If their copies still exist, that loss adds to the one in dpfp.budget.",
+            "dpfp.budget_changes has what was spent.",
+        )
     former = _predecessor(relation)
     if former and sources.is_member(former.owner) and (former.recipients or inherits):
         settings = "It starts with that one's settings, and shows no column that that one did not. " * inherits
@@ -35,6 +41,7 @@ def warn_if_rebuilt(relation: Relation, inherits: bool = False) -> None:
 def start_as_before(source: Source, relation: Relation) -> bool:
     """If a table has an earlier source's name, give its new source a first release that shows no more."""
     if (former := _predecessor(relation)) is None:
+        warn_if_rebuilt(relation)
         return False
     hint = f"To share it as a new table, choose its settings first: dpfp_protect({literal(relation.label)})."
     if former.owner != relation.owner:  # whose settings are private, and might show more than the defaults
@@ -45,6 +52,7 @@ def start_as_before(source: Source, relation: Relation) -> bool:
     key_setting = None if key == relation.primary_key() else key
     try:
         settings = replace(settings, columns=revising.as_json(options), key_columns=key_setting)
+        settings = revising.without_lost_relations(settings, columns)
         issuing.start(source, settings, former.max_recipients, former.max_epsilon)
     except Refusal as error:
         message = f"{relation.label} does not fit the settings of the source that last had its name"

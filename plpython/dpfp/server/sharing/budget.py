@@ -89,12 +89,14 @@ def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) 
     set_limits(sources.lock(sources.get(oid)), max_recipients, max_epsilon)
 
 
-def reissue_call(source: Source) -> str:
-    """For a hint: the call that reissues a source, after one that raises its limit if that is needed."""
-    holder, call = source.holder, source.call("refresh", "reissue => true")
-    epsilons = _halves(datasets.history(holder))
-    accountant, more = holder.settings.accountant, [*epsilons, epsilons[-1]]
-    if not holder.recipients or accountant.enforced(more, holder.recipients) <= _max_epsilon(holder, epsilons):
-        return call
-    enough = math.ceil(accountant.enforced(more, holder.max_recipients) * 100) / 100
-    return f"{source.call('set_budget', f'max_epsilon => {enough}')}, {call}"
+def limit(holder: Source) -> float:
+    return _max_epsilon(holder, _halves(datasets.history(holder)))
+
+
+def needed_for_reissue(holder: Source, half: float | None = None) -> float | None:
+    """The max_epsilon that one more release needs, if the present one is too low. By default it is like the last."""
+    halves, accountant = _halves(datasets.history(holder)), holder.settings.accountant
+    more = [*halves, half or halves[-1]]
+    if not holder.recipients or accountant.enforced(more, holder.recipients) <= _max_epsilon(holder, halves):
+        return None
+    return math.ceil(accountant.enforced(more, holder.max_recipients) * 100) / 100

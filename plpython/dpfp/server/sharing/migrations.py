@@ -1,6 +1,6 @@
 """Following a table's migrations: wider types, swapped types and renamed enum labels. No cell is drawn again."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +20,8 @@ from dpfp.server.store import layout, rebuilding, releases, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
+
+Plans = Sequence[ColumnPlan]
 
 _BAD_VALUE = ("22", "23")  # classes of SQLSTATE
 
@@ -51,6 +53,25 @@ def _retyped(plans: Sequence[ColumnPlan], columns: dict[int, Column], positions:
     ]
 
 
+def in_types_that_fit(
+    release: Release,
+    plans: Plans,
+    positions: set[int],
+    store: Callable[[Plans], None],
+    fallback: Plans | None = None,
+) -> None:
+    """Store a release under these plans. If a type refuses a value, the columns at `positions` get built-in ones."""
+    former = release.plans
+    try:
+        with plpy.subtransaction():
+            store(plans)
+    except plpy.SPIError as error:
+        if error.sqlstate[:2] not in _BAD_VALUE:
+            raise
+        release.plans = former
+        store(_retyped(fallback or plans, {}, positions))
+
+
 def _adapt(release: Release, columns: dict[int, Column]) -> None:
     """Give a release the types of these columns, or built-in ones where they are missing or do not take its values."""
     stored = _relabel(release, rebuilding.stored_plans(release))
@@ -65,15 +86,7 @@ def _adapt(release: Release, columns: dict[int, Column]) -> None:
         releases.save_plans(release, stored)
     if not (changed or lost or rekeyed):
         return
-    former = release.plans
-    try:
-        with plpy.subtransaction():
-            rebuilding.rebuild(release, plans)
-    except plpy.SPIError as error:
-        if error.sqlstate[:2] not in _BAD_VALUE:
-            raise
-        release.plans = former
-        rebuilding.rebuild(release, _retyped(stored, {}, changed))
+    in_types_that_fit(release, plans, changed, partial(rebuilding.rebuild, release), fallback=stored)
     if changed and release.number == release.source.release:
         types = listed(f'"{plan.name}" as {plan.type.sql}' for plan in release.plans if plan.position in changed)
         notice(f"the views of {release.source.name} now show {types}", "Their values are as they were.")

@@ -148,3 +148,14 @@ def _warn_if_small(name: str, chance: float) -> None:
             f"A whole, unaltered copy has a chance of about {max(chance, 0):.0%} to name its recipient.",
             "Share more rows or columns, or lower epsilon.",
         )
+
+
+def advise_on(name: str, draft: Draft, effects: Effects, columns: set[str]) -> None:
+    """On some columns that are added to a release."""
+    named = {plan.name: plan for plan in draft.plans.values() if plan.name in columns}
+    _mention_omitted(name, named)
+    found = _cautions(draft, effects)
+    for kind, texts in _WARNINGS.items():
+        warn_about((plan.name for plan in found[kind] if plan.name in columns), *texts)
+    warn_if_personal(named)
+    _warn_about_rows(name, draft)

@@ -1,14 +1,16 @@
 """dpfp_protect(): a table's settings and first release."""
 
 from dpfp.core.errors import WRONG_STATE, Refusal
-from dpfp.core.planning.settings import Settings, check_limits, check_secret
+from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits, check_secret
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import literal, warning
+from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import adopt, issuing
+from dpfp.server.sharing import adopt, hints, issuing
 from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.store import sources
 from dpfp.server.store.sources import Source
+
+_FIXED = ("scheme", "epsilon2", "epsilon3")
 
 
 def warn_if_reused(source: Source) -> None:
@@ -38,9 +40,18 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
     changed += ["max_recipients"] * (max_recipients != source.max_recipients)
     changed += ["max_epsilon"] * (max_epsilon != source.max_epsilon)
     if changed:
+        limits = {"max_recipients": max_recipients, "max_epsilon": max_epsilon}
+        defaults = vars(Settings(realistic=None)) | {"max_recipients": DEFAULT_MAX_RECIPIENTS, "max_epsilon": None}
+        asked = {name: value for name, value in (vars(settings) | limits).items() if value != defaults[name]}
+        asked = {name: value for name, value in asked.items() if name in changed and name not in _FIXED}
+        hint = "dpfp_reconfigure changes those that you give it, and dpfp_forget drops a trial."
+        if asked:
+            hint = (
+                f"Call {hints.reconfiguring(source, settings, asked)}. Other noise is a reissue, which spends budget."
+            )
         raise Refusal(
-            f"the settings of {source.name} cannot change after it was shared",
+            f"the settings of {source.name} cannot change after it was shared, except by dpfp_reconfigure",
             detail=f"This call differs in {', '.join(changed)}.",
-            hint=f"dpfp_set_budget({literal(source.name)}, ...) changes the limits; dpfp_refresh() takes new rows.",
+            hint=hint,
             sqlstate=WRONG_STATE,
         )

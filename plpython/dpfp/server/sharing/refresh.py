@@ -17,12 +17,13 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import counted, notice, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, budget, issuing, migrations
+from dpfp.server.sharing import advice, budget, hints, issuing, migrations
 from dpfp.server.sharing.planning import key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
 from dpfp.server.store import comparison, datasets, loading, releases, row_order, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
+from dpfp.server.store.sources import Source
 
 
 def _marked(snapshot: Snapshot, marker: Marker, chosen: NDArray[np.bool_]) -> Iterator[MarkedBatch]:
@@ -67,7 +68,7 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
         former_end = row_order.end(release)
     if added := int(changes.new.sum()):
         loading.load(release, _marked(snapshot, marker, changes.new), added, snapshot.order)
-        advice.check_domains(release.plans, marker.effects, release.source.settings)
+        advice.check_domains(release.shown, marker.effects, release.source.settings)
         _note_later_dates(release, marker)
     _note_turnover(release, snapshot.rows, added, changes)
     release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + changes.removed - changes.returned
@@ -76,7 +77,7 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
     if stale := changes.stale:
         notice(
             f"{counted(stale, 'row')} of {relation.label} changed since marking; the views show them as they were",
-            hint=f"To mark all rows anew, which spends budget, call {budget.reissue_call(release.source)}.",
+            hint=f"To mark all rows anew, which spends budget, call {hints.reissue(release.source)}.",
         )
     return {
         "rows_added": added,
@@ -111,17 +112,23 @@ def reissue_terms(relation: Relation, release: Release) -> tuple[Settings, list[
     )
 
 
-def _reissue(history: list[Release]) -> db.Row:
-    source = history[-1].source
-    settings, key_columns, columns = as_role(source.table().owner, lambda: reissue_terms(source.table(), history[-1]))
+def issue_again(source: Source, settings: Settings, key_columns: list[str], columns: set[str]) -> Release:
+    """Make a locked source's next release, on such terms as `reissue_terms` gives, and point its views at it."""
+    previous = releases.of(source)[-1].having("mark")
+    settings = revising.without_lost_relations(settings, columns)
     sources.configure(source, settings, source.secret)
-    previous = history[-1].having("mark")
     if source.recipients == 0:
         releases.drop_unshared(source)
     release = issuing.issue(source, replace(settings, key_columns=key_columns), columns)
     advice.check_reissue(previous, release.having("mark"))
     shares.repoint_all(release)
-    return {"rows_added": release.rows, "rows_removed": history[-1].rows, "rows_returned": 0, "rows_stale": 0}
+    return release
+
+
+def _reissue(history: list[Release]) -> db.Row:
+    last, relation = history[-1], history[-1].source.table()
+    release = issue_again(last.source, *as_role(relation.owner, lambda: reissue_terms(relation, last)))
+    return {"rows_added": release.rows, "rows_removed": last.rows, "rows_returned": 0, "rows_stale": 0}
 
 
 @operation

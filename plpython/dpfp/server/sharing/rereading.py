@@ -10,7 +10,7 @@ from dpfp.core.planning.plans import ColumnPlan, public_bases
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.snapshots import Snapshot, take_snapshot
-from dpfp.server.sharing import budget
+from dpfp.server.sharing import hints
 from dpfp.server.store.releases import Release
 
 _OWN_EQUALITY = """
@@ -48,8 +48,14 @@ def key_columns(relation: Relation, release: Release) -> list[Column]:
 
 
 def current_columns(relation: Relation, release: Release) -> dict[int, Column]:
-    """The same for all columns that the release stores, or else an error."""
+    """The same for all columns that the release stores, or else an error.
+
+    An omitted one may go or change as it likes. It then has no name, and is NULL in new rows.
+    """
     present = present_columns(relation, release)
+    for plan in (plan for plan in release.plans if plan.position in release.withheld):
+        if plan.position not in present or not retyping.can_follow(plan, present[plan.position].type):
+            present[plan.position] = Column("", plan.type)
     stored = [plan for plan in release.plans if plan.action in ("key", "keep", "mark")]
     stored.sort(key=lambda plan: plan.position in present)  # a missing column is reported first
     return {plan.position: _checked(relation, plan, present.get(plan.position), release) for plan in stored}
@@ -62,9 +68,11 @@ def _checked(relation: Relation, plan: ColumnPlan, column: Column | None, releas
     change = f"has changed from {plan.type.sql} to {column.type.sql}" if column else "was dropped or renamed"
     hint = "Undo that, or reissue the source."
     if release:
-        hint = f"Undo that, or mark all rows anew, which spends budget: {budget.reissue_call(release.source)}."
+        hint = f"Undo that, or mark all rows anew, which spends budget: {hints.reissue(release.source)}."
+        if plan.action != "key" and len([each for each in release.shown if each.action == "mark"]) > 1:
+            hint += f" To go on without the column, call {hints.omitting(release.source, plan.name)}."
     if column is None and plan.action == "key":
-        hint = "Give the table a column of that name again, with each row's former key."
+        hint = "Give the table a column of that name again, or name another key in dpfp_reconfigure."
     raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
 
 

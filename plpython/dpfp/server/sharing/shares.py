@@ -10,7 +10,7 @@ from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import literal
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import adopt, advice, budget, issuing
+from dpfp.server.sharing import adopt, advice, budget, hints, issuing
 from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.store import releases, shares, sources, views
 from dpfp.server.store.releases import Release
@@ -91,7 +91,7 @@ def _open(source: Source, named: Relation, recipient: str, reader: str | None) -
 def _change_noise(source: Source, realistic: bool) -> None:
     """Until something has left, the other settings are marked anew with the other kind of noise."""
     if source.recipients:
-        call = f"dpfp_reconfigure({literal(source.name)}, realistic => {str(realistic).lower()})"
+        call = hints.reconfiguring(source, replace(source.settings, realistic=realistic), {"realistic": realistic})
         raise Refusal(
             f"{source.name} was shared with {'plain' if realistic else 'realistic'} noise",
             detail="All recipients see the same release. Other noise is a new one, which spends budget.",

@@ -73,6 +73,16 @@ class Release:
         stored = elevated(db.value)("SELECT links FROM dpfp_private.releases WHERE id = $1", self.id)
         return list(map(Link.from_json, json.loads(stored)))
 
+    @cached_property
+    def withheld(self) -> set[int]:
+        """The positions of the columns that are stored, and were shown, but are omitted now."""
+        query = "SELECT place FROM dpfp_private.columns WHERE release_id = $1 AND withheld"
+        return {row["place"] for row in elevated(db.rows)(query, self.id)}
+
+    @property
+    def shown(self) -> list[ColumnPlan]:
+        return [plan for plan in self.plans if plan.action != "omit" and plan.position not in self.withheld]
+
     def having(self, action: str) -> list[ColumnPlan]:
         return [plan for plan in self.plans if plan.action == action]
 
@@ -256,8 +266,19 @@ def index(release: Release) -> None:
 
 
 @elevated
+def withhold(release: Release, positions: set[int]) -> None:
+    query = "UPDATE dpfp_private.columns SET withheld = (place = ANY ($2::int[])) WHERE release_id = $1"
+    db.run(query, release.id, sorted(positions))
+    release.withheld = positions
+
+
 def drop_unshared(source: Source) -> None:
     assert source.holder.recipients == 0, "a shared release is evidence"
+    drop_all(source)
+
+
+@elevated
+def drop_all(source: Source) -> None:
     for release in of(source):
         db.run(f"DROP VIEW {release.domains}; DROP TABLE {release.table}, {release.hidden_table}")
         db.run("DELETE FROM dpfp_private.columns WHERE release_id = $1", release.id)

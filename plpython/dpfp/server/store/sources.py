@@ -278,3 +278,13 @@ def record_budget_change(source: Source) -> None:
 @elevated
 def warn_if_published() -> None:
     db.run("SELECT dpfp_private.warn_if_published()")
+
+
+@elevated
+def dormant_columns(source: Source) -> str:
+    return str(db.value("SELECT dormant_columns::text FROM dpfp_private.sources WHERE id = $1", source.id))
+
+
+@elevated
+def save_dormant_columns(source: Source, columns: str) -> None:
+    db.run("UPDATE dpfp_private.sources SET dormant_columns = $2::jsonb WHERE id = $1", source.id, columns)

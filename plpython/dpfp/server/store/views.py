@@ -8,7 +8,7 @@ import plpy
 
 from dpfp.core.errors import Refusal
 from dpfp.server.postgres import db
-from dpfp.server.postgres.messages import notice
+from dpfp.server.postgres.messages import notice, quoted
 from dpfp.server.store import layout
 from dpfp.server.store.releases import Release, make_private
 from dpfp.server.store.sources import SCHEMA_PREFIX
@@ -48,18 +48,31 @@ def free_names(table: str, source_id: int, recipient: str, for_schema: bool = Fa
             yield name
 
 
-def _query(release: Release, share_id: int) -> str:
+def _columns(release: Release) -> dict[str, str]:
     present = release.column_types().keys()
-    shown = [plan for plan in release.plans if plan.action != "omit" and present >= set(layout.typed_columns(plan))]
-    columns = [f"{value} AS {db.quote(name)}" for name, value in layout.view_columns(shown).items()]
+    return layout.view_columns([plan for plan in release.shown if present >= set(layout.typed_columns(plan))])
+
+
+def _query(release: Release, share_id: int, columns: dict[str, str]) -> str:
+    targets = ", ".join(f"{value} AS {db.quote(name)}" for name, value in columns.items())
     # The planner folds the one-row relations away. They also keep the view from being updatable.
     detoasted = f"(SELECT fingerprint || '' FROM dpfp_private.shares WHERE id = {share_id})"
     share = f"(SELECT {detoasted} AS fingerprint) AS share"
-    return f"SELECT {', '.join(columns)} FROM {release.table}, {release.domains}, {share}"
+    return f"SELECT {targets} FROM {release.table}, {release.domains}, {share}"
+
+
+def _nulls(view: str) -> dict[str, str]:
+    """A NULL for each of a view's columns. An empty sub-select gives one without running a domain's checks."""
+    query = """
+        SELECT attname, format('(SELECT NULL::%s%s WHERE false)', format_type(atttypid, atttypmod),
+            ' COLLATE ' || nullif(attcollation, 0)::regcollation) AS value
+        FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0 ORDER BY attnum
+    """
+    return {row["attname"]: row["value"] for row in db.rows(query, view)}
 
 
 def _create(view: str, release: Release, share_id: int) -> None:
-    db.run(f"CREATE VIEW {view} AS {_query(release, share_id)}")
+    db.run(f"CREATE VIEW {view} AS {_query(release, share_id, _columns(release))}")
     make_private(view)
 
 
@@ -72,28 +85,28 @@ def withdraw(view: str) -> None:
     try:
         db.run(f"DROP VIEW {view}")
     except plpy.spiexceptions.DependentObjectsStillExist as error:
-        query = """
-            SELECT string_agg(format('NULL::%s%s AS %I', format_type(atttypid, atttypmod),
-                ' COLLATE ' || nullif(attcollation, 0)::regcollation, attname), ', ' ORDER BY attnum)
-            FROM pg_attribute WHERE attrelid = $1::regclass AND attnum > 0
-        """
-        db.run(f"CREATE OR REPLACE VIEW {view} AS SELECT {db.value(query, view)} WHERE false")
+        targets = ", ".join(f"{value} AS {db.quote(name)}" for name, value in _nulls(view).items())
+        db.run(f"CREATE OR REPLACE VIEW {view} AS SELECT {targets} WHERE false")
         make_private(view)
         notice(f"{view} is now empty and closed to all, but cannot be dropped", error.spidata[1])
 
 
-def _drop(view: str) -> None:
+def _keep_shape(view: str, release: Release, share_id: int, blocked: "plpy.SPIError") -> None:
+    """For a view that others depend on: a column that goes is NULL instead, and new ones come last."""
+    nulls, columns = _nulls(view), _columns(release)
     try:
-        db.run(f"DROP VIEW {view}")
-    except plpy.spiexceptions.DependentObjectsStillExist as error:
-        hint = "Have those objects dropped first; a superuser can drop the view with CASCADE."
-        raise Refusal(str(error), detail=error.spidata[1], hint=hint, sqlstate=error.sqlstate) from None
+        db.run(f"CREATE OR REPLACE VIEW {view} AS {_query(release, share_id, nulls | columns)}")
+    except plpy.spiexceptions.InvalidTableDefinition:
+        hint = "Have those objects dropped first, or revoke that recipient's share."
+        raise Refusal(str(blocked), detail=blocked.spidata[1], hint=hint, sqlstate=blocked.sqlstate) from None
+    if emptied := [name for name in nulls if name not in columns]:
+        notice(f"{view} cannot be made anew, so it has NULL in {quoted(emptied)}", blocked.spidata[1])
 
 
 def _repoint(view: str, release: Release, share_id: int) -> None:
     """Show another release. A view whose columns change has to be made anew, and gets its readers back."""
     try:
-        db.run(f"CREATE OR REPLACE VIEW {view} AS {_query(release, share_id)}")
+        db.run(f"CREATE OR REPLACE VIEW {view} AS {_query(release, share_id, _columns(release))}")
     except plpy.spiexceptions.InvalidTableDefinition:
         readers = db.rows(
             """
@@ -102,7 +115,11 @@ def _repoint(view: str, release: Release, share_id: int) -> None:
             """,
             view,
         )
-        _drop(view)
+        try:
+            db.run(f"DROP VIEW {view}")
+        except plpy.spiexceptions.DependentObjectsStillExist as blocked:
+            _keep_shape(view, release, share_id, blocked)
+            return
         _create(view, release, share_id)
         for reader in readers:
             grant(view, reader["role"], reader["is_grantable"])

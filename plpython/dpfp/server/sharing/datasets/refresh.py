@@ -11,7 +11,7 @@ from dpfp.server.postgres import db, tasks
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import advice, budget, migrations
+from dpfp.server.sharing import advice, hints, migrations
 from dpfp.server.sharing import refresh as table_refresh
 from dpfp.server.sharing.datasets import protect
 from dpfp.server.sharing.datasets.members import Member, naming, with_owner_first
@@ -50,7 +50,7 @@ def _warn_if_orphaned(current: Mapping[str, Release], rows: Mapping[str, Rows], 
             warning(
                 f'the marked link "{name}.{plan.name}" may now lead to rows of "{link.parent}" that were deleted',
                 "Its noise was drawn among the keys that were in use then.",
-                f"To draw it anew, which spends budget, call {budget.reissue_call(current[name].source)}.",
+                f"To draw it anew, which spends budget, call {hints.reissue(current[name].source)}.",
             )
 
 

@@ -1,0 +1,25 @@
+
+CREATE FUNCTION @extschema@.dpfp_reconfigure(
+    source regclass, epsilon float8 DEFAULT NULL, columns jsonb DEFAULT NULL, scheme text DEFAULT NULL,
+    sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT NULL, max_epsilon float8 DEFAULT NULL,
+    delta float8 DEFAULT NULL, epsilon2 float8 DEFAULT NULL, epsilon3 float8 DEFAULT NULL,
+    threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL,
+    realistic boolean DEFAULT NULL, changed float8 DEFAULT NULL, epsilon_pooled float8 DEFAULT NULL,
+    reset text[] DEFAULT NULL
+) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT dpfp.call('sharing.reconfigure.reconfigure', ROW(
+        source::oid, max_recipients, max_epsilon, secret, columns::text,
+        ROW(epsilon, scheme, sensitivity, delta, epsilon2, epsilon3, threshold, key_columns, realistic, changed,
+            epsilon_pooled, reset)
+    ))
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_reconfigure IS
+    'Changes the settings that are given. Omitting or showing a column is free, and other noise is a reissue';
+
+CREATE FUNCTION @extschema@.dpfp_forget(source regclass, confirm text) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT dpfp.call('sharing.forget.forget', ROW(source::oid, confirm)) $$;
+COMMENT ON FUNCTION @extschema@.dpfp_forget IS
+    'Drops a source with its views and all its evidence, and records what it had spent. confirm is its name';
