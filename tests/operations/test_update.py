@@ -30,6 +30,7 @@ OBJECTS = f"""
     FROM pg_attribute JOIN pg_class ON pg_class.oid = attrelid
     LEFT JOIN pg_attrdef ON (adrelid, adnum) = (attrelid, attnum) WHERE relnamespace IN {OURS} AND attnum > 0
     UNION ALL SELECT evtname, concat_ws(' ', evtevent, evtfoid::regproc, evtenabled, evttags) FROM pg_event_trigger
+    UNION ALL SELECT pg_get_triggerdef(oid), tgenabled::text FROM pg_trigger
     UNION ALL SELECT conname, pg_get_constraintdef(oid) FROM pg_constraint WHERE connamespace IN {OURS}
     UNION ALL SELECT 'dumped ' || name::regclass, condition
     FROM pg_extension, unnest(extconfig, extcondition) AS config (name, condition) WHERE extname = 'dpfp'
