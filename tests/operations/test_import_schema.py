@@ -85,6 +85,17 @@ def test_keys_and_links_follow_renames_and_survive_a_dump(db, cluster, remote, t
     assert db.rows("TABLE player") == []
 
 
+def test_a_unique_index_on_every_row_stands_in_for_a_primary_key(db, remote):
+    remote.run(
+        """
+        CREATE TABLE t (a int UNIQUE, b int NOT NULL, c int NOT NULL, d int NOT NULL, UNIQUE (b, c, d));
+        CREATE UNIQUE INDEX ON t (b) WHERE b > 0; CREATE UNIQUE INDEX ON t (d, c) INCLUDE (a);
+        CREATE UNIQUE INDEX ON t (abs(c)); CREATE INDEX ON t (d);
+        """
+    )
+    assert db.rows(PUBLIC) == [("t", ["d", "c"], [], 0, None)]
+
+
 def test_checks_and_generated_columns_are_the_remotes_own(db, remote):
     checks = [
         "i >= -5 AND s <> 3::int2 OR NOT b < 9000000000",

@@ -97,11 +97,19 @@ def _names(table: RemoteTable, numbers: Sequence[int]) -> list[str]:
 
 
 def _keys(table: RemoteTable) -> Iterator[tuple[str, list[str]]]:
-    """A column that is unique in part of the rows identifies those rows, so it counts too."""
-    for index in sorted(table.indexes, key=lambda index: index["indkey"]):
+    """As on a local table, the narrowest unique index that covers every row stands in for a missing primary key."""
+    optional, has_key = {row["attname"] for row in table.columns.values() if not row["attnotnull"]}, False
+    for index in sorted(
+        table.indexes, key=lambda index: (not index["indisprimary"], index["indnkeyatts"], index["indkey"])
+    ):
         columns = _names(table, [int(number) for number in index["indkey"].split()[: index["indnkeyatts"]]])
-        if index["indisunique"] and columns and (index["indpred"] is None or len(columns) == 1):
-            yield imported.PRIMARY_KEY if index["indisprimary"] else imported.UNIQUE, columns
+        if not (index["indisunique"] and columns):
+            continue
+        if not has_key and index["indpred"] is None and optional.isdisjoint(columns):
+            has_key = True
+            yield imported.PRIMARY_KEY, columns
+        elif index["indpred"] is None or len(columns) == 1:  # one column identifies the rows in which it is unique
+            yield imported.UNIQUE, columns
 
 
 def _records(table: ForeignTable, parents: dict[int, RemoteTable]) -> Iterator[tuple[str, str]]:
