@@ -7,7 +7,7 @@ import numpy as np
 
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.marking import ticks
-from dpfp.core.planning.datatypes import CLOCK_KINDS, Column, DataType, parse_decimal
+from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, Column, DataType, parse_decimal
 from dpfp.core.planning.domains import Grid
 from dpfp.core.planning.grids import widened
 from dpfp.core.planning.lists import on_wider_grid, with_room
@@ -45,10 +45,10 @@ def _put_on_grid(draft: Draft, position: int) -> None:
 
 
 def _finer(draft: Draft, plan: ColumnPlan, grid: Grid, after: After) -> Grid:
-    """With a point at every start plus gap, as far as the type has one. Rounding up would lengthen the gaps."""
-    if plan.type.kind in CLOCK_KINDS or draft.requests[plan.position].options.step:
+    """With a point at every start plus gap, as far as the type has one. Midnights stay midnights."""
+    if draft.requests[plan.position].options.step or (plan.type.kind in CLOCK_KINDS and grid.step % DAY):
         return grid
-    step = max(after.tick, plan.type.unit or after.tick)
+    step = Fraction(DAY) if plan.type.kind in CLOCK_KINDS else max(after.tick, plan.type.unit or after.tick)
     return replace(grid, step=step, size=(grid.size - 1) * grid.step // step + 1)
 
 

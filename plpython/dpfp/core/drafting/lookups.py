@@ -30,7 +30,8 @@ class _Pairs:
     def add(self, parents: Codes, children: Codes) -> None:
         listed = (parents >= 0) & (parents < len(self.table))
         self.has_null[parents[listed & (children == MISSING)]] = True
-        parents, children = parents[listed & (children >= 0)], children[listed & (children >= 0)]
+        both = listed & (children >= 0) & (children < self.child.marking.domain.size)
+        parents, children = parents[both], children[both]
         new = self.table[parents] == MISSING
         self.table[parents[new]] = children[new]
         self.contradicted.update(np.unique(parents[self.table[parents] != children]).tolist())

@@ -88,9 +88,10 @@ class Drawing:
 
     def _follows(self, plan: ColumnPlan, follows: Follows) -> Drawn:
         parent, table = self.column(follows.parent).marks, np.array(follows.table, np.int32)
-        related = (parent.first >= 0) & (parent.first < len(table))
-        if follows.keeps_nulls:
-            related &= self.true.codes(plan.position) != MISSING
+        true = self.true.codes(plan.position)
+        related = (true < plan.marking.domain.size) & ((true != MISSING) | (not follows.keeps_nulls))
+        for codes in parent[:2]:
+            related &= (codes >= 0) & (codes < len(table))
         first, second = (table.take(codes, mode="clip") for codes in parent[:2])
         return Drawn(self._or_own(plan, related, Marks(first, second, parent.slots)))
 
@@ -131,7 +132,13 @@ class Drawing:
             slots = np.zeros(len(self.seeds), np.int32)
             gaps = [np.full(len(slots), int(after.fixed / after.tick))] * 2
         starts, slots, related = self._bases(plan, after, slots)
-        return self._on_grid(plan, list(map(np.add, starts, gaps)), slots, related, after.tick, clamped=True)
+        values = list(map(np.add, starts, gaps))
+        if not ticks.has_rests(plan):  # the nearest point, unless that is too early
+            grid, apart = plan.marking.domain, (after.gap.domain.point(0) if after.gap else after.fixed) > 0
+            assert isinstance(grid, Grid)
+            half = int(grid.step * ticks.per_unit(plan, after.tick)) // 2
+            values = [np.maximum(value - half, start + apart) for value, start in zip(values, starts, strict=True)]
+        return self._on_grid(plan, values, slots, related, after.tick, clamped=True)
 
     def _not_before(self, plan: ColumnPlan, relation: NotBefore) -> Drawn:
         own, least = self._own(plan), int(relation.least / relation.tick)

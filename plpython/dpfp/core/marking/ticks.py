@@ -19,8 +19,8 @@ LARGEST = 1 << 61
 def has_rests(plan: ColumnPlan) -> bool:
     """Whether a candidate is stored as a point of the grid and a rest: microseconds, or for a date days."""
     relation, domain = plan.marking.relation, plan.marking.domain
-    unzoned = isinstance(domain, Grid) and not domain.zone
-    return isinstance(relation, Shifted) or (isinstance(relation, After) and plan.type.kind in CLOCK_KINDS and unzoned)
+    timed = plan.type.kind in CLOCK_KINDS and isinstance(domain, Grid) and domain.step % DAY != 0
+    return isinstance(relation, Shifted) or (isinstance(relation, After) and timed)
 
 
 def per_unit(plan: ColumnPlan, tick: Fraction) -> Fraction:

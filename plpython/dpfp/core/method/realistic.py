@@ -77,7 +77,7 @@ class Weighted(Realistic):
     def draw(self, values: Codes, uniform: Uniform) -> Codes:
         drawn, (kept, replacing) = self.plain.draw(values, uniform).reshape(-1), self.swaps
         halves = uniform(2).view("<u4").reshape(-1, 2)
-        swapped = np.flatnonzero(halves[:, 0] >= (kept * 2**32).astype(np.int64)[drawn])
+        swapped = np.flatnonzero(halves[:, 0] >= (kept * 2**32).astype(np.int64).take(drawn, mode="clip"))
         ends = np.cumsum(replacing)
         drawn[swapped] = np.searchsorted(ends / ends[-1] * 2**32, halves[swapped, 1], side="right")
         return drawn.reshape(-1, 2)

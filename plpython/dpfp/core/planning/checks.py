@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 _NAME = r'"(?:[^"]|"")+"|[^\W\d][\w$]*'
-_TOKEN = re.compile(rf"""'(?:[^']|'')*'|::(?:{_NAME})(?: (?:varying|precision|with|without|time|zone))*|{_NAME}|\S""")
+_TOKEN = re.compile(rf"""'(?:[^']|'')*'|::(?:{_NAME})(?: (?:varying|precision|without|with|time|zone))*|{_NAME}|\S""")
 _COMPARISONS = {"<": False, "< =": False, ">": True, "> =": True}  # whether the greater comes first
 
 

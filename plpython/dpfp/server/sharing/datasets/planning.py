@@ -72,6 +72,8 @@ def plan_members(members: Sequence[Member], details: db.Row, secret: bytes, numb
     """For release `number`, in the order of `members`. Run this as the dataset's owner."""
     for member in members:
         member.relation.lock()
+        with naming(member.relation):
+            member.settings.column_options()
     linking.require_keys(members)
     ordered = linking.add_links(members, details["links"] if members[0].only is None else "{}")
     if details["pseudonyms"]:
