@@ -1,7 +1,8 @@
-"""The two UCI tables used throughout: Nursery (V. Rajkovič) and German Credit (H. Hofmann), both CC BY 4.0."""
+"""Public tables for tests and experiments. Nursery (V. Rajkovič) and German Credit (H. Hofmann) are CC BY 4.0."""
 
 import csv
 import os
+import re
 from pathlib import Path
 
 from psycopg import sql
@@ -42,7 +43,7 @@ def create_nursery(connection: Connection, table: str = "nursery") -> None:
 
 
 def data_file(name: str) -> Path:
-    """Where nursery.csv or german_credit.csv would be. The files are not part of the project and may be absent."""
+    """Where a data file would be. The files are not part of the project and may be absent."""
     return Path(os.environ.get("DPFP_DATA", PROJECT.parent / "shared" / "data"), name)
 
 
@@ -61,3 +62,14 @@ def load_csv(connection: Connection, path: Path, table: str) -> None:
     with connection.cursor().copy(sql.SQL("COPY {} FROM STDIN").format(target)) as copy:
         for row in rows:
             copy.write_row(row)
+
+
+def load_chinook(connection: Connection, schema: str) -> None:
+    """The sample music shop Chinook (L. Rocha, MIT), whose schema.sql lists its tables in an order that loads."""
+    definitions = data_file("chinook/schema.sql").read_text()
+    with connection.transaction():
+        connection.execute(sql.SQL("CREATE SCHEMA {0}; SET LOCAL search_path = {0}").format(sql.Identifier(schema)))
+        connection.execute(definitions.encode())
+        for table in re.findall(r"CREATE TABLE (\w+)", definitions):
+            with connection.cursor().copy(f"COPY {table} FROM STDIN (FORMAT csv, HEADER)".encode()) as copy:
+                copy.write(data_file(f"chinook/{table}.csv").read_bytes())
