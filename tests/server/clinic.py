@@ -30,13 +30,17 @@ SCHEMA = """
         (ARRAY['A', 'B', 'O', 'O'])[1 + floor(random() * 4)], n || ' Mill Lane', CASE WHEN n > 150 THEN n - 150 END
     FROM generate_series(1, 200) n;
     INSERT INTO visit
-    SELECT n, patient.id, w / 3, 10 + w, came, came + random() * interval '9 days', 'payer ' || abs(hashint4(patient.id)) % 3, home
+    SELECT n, patient.id, w / 3, 10 + w, came, came + random() * interval '9 days',
+        'payer ' || abs(hashint4(patient.id)) % 3, home
     FROM (
-        SELECT n, 1 + floor(random() * 200), floor(random() * 6)::int, timestamptz '2021-01-01Z' + random() * interval '900 days'
+        SELECT n, 1 + floor(random() * 200), floor(random() * 6)::int,
+            timestamptz '2021-01-01Z' + random() * interval '900 days'
         FROM generate_series(1, 1200) n
     ) AS visits (n, who, w, came) JOIN patient ON id = who;
-    INSERT INTO finding SELECT DISTINCT 1 + floor(random() * 1200), 'C' || floor(random() * 10) FROM generate_series(1, 900);
-    INSERT INTO test SELECT md5(id || ' ' || n)::uuid, id, came::date + n, random() * 90 FROM visit, generate_series(1, 2) n;
+    INSERT INTO finding SELECT DISTINCT 1 + floor(random() * 1200), 'C' || floor(random() * 10)
+    FROM generate_series(1, 900);
+    INSERT INTO test SELECT md5(id || ' ' || n)::uuid, id, came::date + n, random() * 90
+    FROM visit, generate_series(1, 2) n;
     INSERT INTO bill SELECT 'bill/' || n, CASE WHEN n > 9 THEN 'K-' || 1001 + floor(random() * 200) END, random() < 0.8
     FROM generate_series(1, 500) n;
     UPDATE patient SET last_visit = (SELECT max(id) FROM visit WHERE visit.patient = patient.id);

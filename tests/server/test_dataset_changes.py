@@ -18,7 +18,8 @@ CHANGES = """
     UPDATE patient SET mother = NULL WHERE mother = 7;
     DELETE FROM patient WHERE id = 7;
     DELETE FROM finding WHERE visit = 5; DELETE FROM visit WHERE id = 5;
-    INSERT INTO visit SELECT 2000 + id, patient, site, ward, came + '800 days', went + '801 days', payer FROM visit WHERE patient = 9;
+    INSERT INTO visit SELECT 2000 + id, patient, site, ward, came + '800 days', went + '801 days', payer
+    FROM visit WHERE patient = 9;
     INSERT INTO complaint VALUES (1, 9, true), (2, NULL, false);
     UPDATE code SET price = 1 WHERE code = 'C3';
     RESET search_path
@@ -91,7 +92,8 @@ def test_shifted_dates_keep_every_interval_of_a_person(linked):
     linked.run("UPDATE clinic.patient SET born = '1900-01-01' WHERE id = 3")
     schema = clinic.share(linked, f"{clinic.PEOPLE}, dates => 'shift'")
     linked.run(
-        "INSERT INTO clinic.visit SELECT 2000 + id, patient, site, ward, came + '9 years', went + '10 years' FROM clinic.visit"
+        "INSERT INTO clinic.visit SELECT 2000 + id, patient, site, ward, came + '9 years', went + '10 years' "
+        "FROM clinic.visit"
     )
     linked.run("SELECT dpfp_refresh_dataset('clinic')")
     intervals = INTERVALS.format("WHERE p.id <> 3")

@@ -71,7 +71,8 @@ def test_the_warnings_about_links(shared):
 
 def test_the_loss_of_a_whole_person(shared):
     entries = """
-        SELECT 2 + 2 * count(v.id) + least(count(v.id), 1) + 4 * count(v.id) + (SELECT count(*) FROM bill WHERE card = p.card)
+        SELECT 2 + 2 * count(v.id) + least(count(v.id), 1) + 4 * count(v.id)
+            + (SELECT count(*) FROM bill WHERE card = p.card)
         FROM patient p LEFT JOIN visit v ON v.patient = p.id GROUP BY p.id ORDER BY 1
     """
     losses = [2.002 * count for (count,) in in_schema(shared, "clinic", entries)]
@@ -96,7 +97,8 @@ def test_an_owner_shares_with_one_call_and_the_recipient_reads_nothing_else(clus
     db.run("CREATE ROLE steward LOGIN; CREATE ROLE reader LOGIN; CREATE ROLE stranger LOGIN")
     db.run(f"GRANT CREATE ON DATABASE {db.name} TO steward")
     db.run(
-        "ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO stranger; ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO stranger"
+        "ALTER DEFAULT PRIVILEGES GRANT ALL ON SCHEMAS TO stranger; "
+        "ALTER DEFAULT PRIVILEGES GRANT ALL ON TABLES TO stranger"
     )
     steward, reader, stranger = (Database(cluster.connect(db.name, role)) for role in ("steward", "reader", "stranger"))
     steward.run(clinic.SCHEMA)
@@ -129,8 +131,10 @@ def test_links_and_keys_can_be_named(db):
     db.run(
         """
         CREATE SCHEMA s; CREATE SCHEMA t;
-        CREATE TABLE s.item AS SELECT n AS a, n % 7 AS b, 'c' || n AS code, n % 3 AS size FROM generate_series(1, 300) n;
-        CREATE VIEW t.item AS SELECT n AS id, 1 + n % 300 AS x, (1 + n % 300) % 7 AS y, 'c' || 1 + n / 4 AS tag FROM generate_series(1, 900) n
+        CREATE TABLE s.item AS SELECT n AS a, n % 7 AS b, 'c' || n AS code, n % 3 AS size
+        FROM generate_series(1, 300) n;
+        CREATE VIEW t.item AS SELECT n AS id, 1 + n % 300 AS x, (1 + n % 300) % 7 AS y, 'c' || 1 + n / 4 AS tag
+        FROM generate_series(1, 900) n
         """
     )
     links = {"t.item": {"x, y": "s.item", "tag": ["s.item", "code"]}}
@@ -220,7 +224,8 @@ def test_chinook(db, epsilon):
     schema = db.value("SELECT dpfp_share_dataset('shop', 'acme')::text")
     query = """
         SELECT count(*), count(DISTINCT (customer_id, billing_country)), count(l.unit_price * quantity)
-        FROM invoice_line l JOIN invoice USING (invoice_id) JOIN customer USING (customer_id) JOIN track USING (track_id)
+        FROM invoice_line l JOIN invoice USING (invoice_id) JOIN customer USING (customer_id)
+        JOIN track USING (track_id)
     """
     assert in_schema(db, schema, query) == [(2240, 59, 2240)]
     assert db.column("SELECT mechanism FROM dpfp.columns WHERE column_name ~ 'address'") == ["omit"] * 3

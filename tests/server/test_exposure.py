@@ -83,7 +83,7 @@ def test_the_share_names_inferred_domains_and_warns_of_personal_ones(db, value, 
     "definition",
     [
         "SELECT * FROM fees",
-        "SELECT id, loan AS renamed FROM (SELECT * FROM fees) AS inner_query WHERE id > (SELECT min(id) - 1 FROM loans)",
+        "SELECT id, loan AS renamed FROM (SELECT * FROM fees) AS nested WHERE id > (SELECT min(id) - 1 FROM loans)",
         "SELECT id, loan::bigint FROM fees WHERE id < 9 UNION ALL SELECT id, loan FROM fees_1 WHERE id >= 9",
         None,
     ],

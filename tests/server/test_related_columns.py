@@ -60,9 +60,10 @@ def test_a_chain_holds_with_missing_ends_and_middles_and_after_a_refresh(db, dat
         CREATE TABLE t (id int PRIMARY KEY, delivered {datatype}, ordered {datatype}, shipped {datatype},
             CHECK (shipped >= ordered), CHECK (delivered IS NULL OR delivered > shipped), CHECK (delivered > ordered));
         CREATE FUNCTION fill(first int, start timestamptz) RETURNS void LANGUAGE sql AS $$
-            INSERT INTO t SELECT n, CASE WHEN mod(n, 5) > 0 THEN ordered + (4 + random() * 5) * interval '1 day' END, ordered,
-                CASE WHEN mod(n, 7) > 0 THEN ordered + random() * interval '2 days' END
-            FROM (SELECT n, start + random() * interval '500 days' FROM generate_series(first, first + 2999) n) s (n, ordered)
+            INSERT INTO t SELECT n, CASE WHEN mod(n, 5) > 0 THEN ordered + (4 + random() * 5) * interval '1 day' END,
+                ordered, CASE WHEN mod(n, 7) > 0 THEN ordered + random() * interval '2 days' END
+            FROM (SELECT n, start + random() * interval '500 days' FROM generate_series(first, first + 2999) n)
+                AS orders (n, ordered)
         $$;
         SELECT setseed(0.5), fill(1, '2022-01-01')
         """
@@ -131,7 +132,8 @@ def test_bounds_and_lists_of_a_check_hold_and_any_other_is_counted(db):
 def test_a_composite_foreign_key_takes_only_keys_that_exist(db):
     db.run("CREATE TABLE wards (site int, ward text, PRIMARY KEY (site, ward))")
     db.run(
-        "INSERT INTO wards SELECT s, 'w' || w FROM generate_series(1, 4) s, generate_series(1, 6) w WHERE mod(s + w, 3) = 0"
+        "INSERT INTO wards SELECT s, 'w' || w FROM generate_series(1, 4) s, generate_series(1, 6) w "
+        "WHERE mod(s + w, 3) = 0"
     )
     db.run(
         """
@@ -184,7 +186,8 @@ def test_generated_columns_are_computed_from_what_is_shown(db):
         """
         CREATE FUNCTION own(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT $1';
         ALTER TABLE t ADD total numeric(8, 2) GENERATED ALWAYS AS (quantity * price) STORED,
-            ADD initial text GENERATED ALWAYS AS (left(name, 1)) STORED, ADD mine int GENERATED ALWAYS AS (own(quantity)) STORED
+            ADD initial text GENERATED ALWAYS AS (left(name, 1)) STORED,
+            ADD mine int GENERATED ALWAYS AS (own(quantity)) STORED
         """
     )
     assert broken(db, share(db), "total = quantity * price") == 0
