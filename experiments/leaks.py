@@ -120,3 +120,101 @@ STRATEGIES: dict[str, Strategy] = {
 def colluded(copies: Sequence[Table], strategy: str, random: Generator) -> Table:
     """One table from several recipients' copies, by one of STRATEGIES for the cells in which they differ."""
     return _each_attribute(copies[0], lambda name: STRATEGIES[strategy](np.stack([c[name] for c in copies]), random))
+
+
+def attributes(table: Table) -> list[str]:
+    return list(table)[1:]
+
+
+def is_numeric(column: NDArray[Any]) -> bool:
+    return column.dtype.kind in "if"
+
+
+def renamed(table: Table, random: Generator) -> Table:
+    """Meaningless names, and the columns in another order."""
+    columns = list(table.values())
+    return {f"v{number}": columns[place] for number, place in enumerate(random.permutation(len(columns)))}
+
+
+def shuffled(table: Table, random: Generator) -> Table:
+    return some_rows(table, row_count(table), random)
+
+
+def stacked(*tables: Table) -> Table:
+    return {name: np.concatenate([table[name].astype(object) for table in tables]) for name in tables[0]}
+
+
+def _label_coded(name: str, column: NDArray[Any], random: Generator) -> Table:
+    labels, codes = np.unique(column, return_inverse=True)
+    return {name: random.permutation(len(labels))[codes]}
+
+
+def _one_hot(name: str, column: NDArray[Any], _: Generator) -> Table:
+    return {f"{name}_{number}": (column == label).astype(int) for number, label in enumerate(np.unique(column))}
+
+
+def _binned(column: NDArray[Any]) -> NDArray[Any]:
+    return np.searchsorted(np.linspace(column.min(), column.max(), 11)[1:-1], column)
+
+
+LABEL_RECODINGS = [_label_coded, _one_hot]
+NUMBER_RECODINGS: list[Callable[[NDArray[Any]], NDArray[Any]]] = [
+    lambda column: np.round((column - column.mean()) / column.std(), 6),
+    lambda column: np.round(np.log1p(column - column.min()), 6),
+    lambda column: -column,
+    lambda column: np.round(column * 0.3048, 4),
+    _binned,
+]
+
+
+def recoded(table: Table, random: Generator) -> Table:
+    """As for machine learning: labels become codes or one-hot columns, and numbers are rescaled or binned."""
+    leak = dict(list(table.items())[:1])
+    for name in attributes(table):
+        if is_numeric(table[name]):
+            leak[name] = NUMBER_RECODINGS[random.integers(len(NUMBER_RECODINGS))](table[name])
+        else:
+            leak |= LABEL_RECODINGS[random.integers(len(LABEL_RECODINGS))](name, table[name], random)
+    return leak
+
+
+def moved(table: Table, share: float, random: Generator) -> Table:
+    """Every number moves by up to this share of its column's range."""
+
+    def move(name: str) -> NDArray[Any]:
+        column = table[name]
+        return (
+            np.round(column + random.uniform(-share, share, len(column)) * np.ptp(column), 3)
+            if is_numeric(column)
+            else column
+        )
+
+    return _each_attribute(table, move)
+
+
+def counted(table: Table, names: Sequence[str], step: int = 1) -> Table:
+    """GROUP BY, with the counts rounded to a multiple of `step`."""
+    labels, codes = zip(*(np.unique(table[name], return_inverse=True) for name in names), strict=True)
+    groups, counts = np.unique(np.array(codes), axis=1, return_counts=True)
+    columns = {name: values[group] for name, values, group in zip(names, labels, groups, strict=True)}
+    return columns | {"n": np.round(counts / step).astype(int) * step}
+
+
+def pivoted(counts: Table, across: str) -> Table:
+    """A column of counts for each value of one column."""
+    down = [name for name in counts if name not in (across, "n")]
+    rows: dict[tuple[Any, ...], dict[str, int]] = {}
+    for *group, label, count in zip(*(counts[name].tolist() for name in [*down, across, "n"]), strict=True):
+        rows.setdefault(tuple(group), {})[label] = count
+    left = {name: np.array(values) for name, values in zip(down, zip(*rows, strict=True), strict=True)}
+    return left | {
+        str(label): np.array([row.get(label, 0) for row in rows.values()])
+        for label in np.unique(counts[across]).tolist()
+    }
+
+
+def junk(table: Table, count: int, random: Generator, plausible: bool) -> Table:
+    """Rows of nonsense, or rows in which each column has a value from some other row."""
+    if plausible:
+        return {name: random.choice(column, count) for name, column in table.items()}
+    return {name: np.array([f"x{number:x}" for number in random.integers(1 << 40, size=count)]) for name in table}

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dpfp.core.planning.datatypes import DataType
-from dpfp.core.tracing.readers import KeyReader
-from dpfp.core.tracing.spellings import Style, folded, styles
+from dpfp.core.tracing.reading.keys import KeyReader
+from dpfp.core.tracing.reading.spellings import Style, folded, styles
 
 INTEGER = DataType("integer", "bigint", "bigint", precision=64)
 TYPES = {kind: DataType(kind, kind, kind) for kind in ("numeric", "date", "time", "timestamp", "timestamptz", "uuid")}

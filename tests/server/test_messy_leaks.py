@@ -76,8 +76,8 @@ def test_the_notice_says_what_was_matched_and_skipped(shared):
 
 
 def test_unreadable_cells_are_not_taken_for_too_few_rows(shared):
-    assert verdict(shared, "SELECT id, visits || ' times' AS visits FROM copy") == []
-    assert shared.said("nobody is accused: most of its cells cannot be read as values of t")
+    assert verdict(shared, "SELECT id, md5(id::text || visits) AS visits FROM copy") == []
+    assert shared.said('nobody is accused: most of its cells cannot be read as values of t: "visits"')
 
 
 def test_a_role_without_sources_is_told_so(shared):

@@ -16,6 +16,10 @@ from dpfp.core.method.schemes import Marks, Scheme
 FALSE_ACCUSATION = 1e-6  # the default of dpfp_accuse()
 STRENGTHS = np.array([0.025, 0.05, 0.1, 0.15, 0.22, 0.32, 0.45, 0.6, 0.8, 0.98])  # the grid of s
 HYPOTHESES = 4 * len(STRENGTHS)  # collusion or damage, upright or inverted
+SURE = 4.0  # the vote of a cell that is known to be one candidate and not the other
+CONFIDENCES = np.array([1, 0.72, 0.5, 0.33, 0.2, 0.12, 0.07, 0.04])  # by which a slot's level scales s
+_SCARCE_WEIGHT = 0.8
+_LEVEL_FLOORS = np.sqrt(CONFIDENCES * np.append(CONFIDENCES[1:], 0.025))
 
 _ONES_IN_BYTE = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).sum(axis=1, dtype=np.uint8)
 _ONES_IN_WORD = np.add.outer(_ONES_IN_BYTE, _ONES_IN_BYTE).ravel()
@@ -33,15 +37,21 @@ class Votes:
     def __init__(self, scheme: Scheme) -> None:
         self.margins = np.zeros(scheme.slots)
 
-    def add(self, mechanism: Mechanism, leaked: Codes, marks: Marks, weights: Floats | None = None) -> int:
+    def add(self, mechanism: Mechanism, leaked: Codes, marks: Marks) -> int:
         """Count one column's cells, and return how many of them voted."""
         votes = preference(mechanism, leaked, marks)
-        self.margins += np.bincount(marks.slots, votes if weights is None else votes * weights, len(self.margins))
+        self.margins += np.bincount(marks.slots, votes, len(self.margins))
         return int(np.count_nonzero(votes))
 
-    def extract(self, least_margin: float = 0.0) -> NDArray[np.int8]:
+    def extract(self) -> NDArray[np.int8]:
         """Each slot's majority: 0, 1, or -1 where there is none."""
-        return np.where(np.abs(self.margins) > least_margin, self.margins > 0, -1).astype(np.int8)
+        return np.where(self.margins != 0, self.margins > 0, -1).astype(np.int8)
+
+
+def levels(margins: Floats) -> NDArray[np.int8]:
+    """How sure each slot's bit is, beside the surest: a place in CONFIDENCES, or the next if it is too unsure."""
+    sureness = np.tanh(np.abs(margins) / 2)
+    return np.searchsorted(-_LEVEL_FLOORS, -sureness / max(sureness.max(), 1e-9)).astype(np.int8)
 
 
 def spell(extracted: NDArray[np.int8]) -> str:
@@ -54,35 +64,53 @@ class Scores:
 
     log_evidence: Floats  # the logarithm of a variable whose mean is 1 for an innocent
     matches: NDArray[np.int64]
+    inverted: NDArray[np.bool_]  # whether most of the evidence is for the opposite of the extracted bits
 
 
-def log_factors(chances: Floats) -> tuple[Floats, Floats]:
+def log_factors(chances: Floats, confidence: float = 1.0) -> tuple[Floats, Floats]:
     """For a match and for a mismatch, by q and by hypothesis. Each hypothesis is that an extracted bit is the
     recipient's with probability s, and otherwise another recipient's (collusion) or a coin toss (damage).
 
     A factor is P(bit | fingerprint) / P(bit), so it has mean 1 over innocent fingerprints, whichever bit was extracted.
     """
-    q, s = chances[:, None], np.tile(STRENGTHS, 2)
+    q, s = chances[:, None], np.tile(STRENGTHS * confidence, 2)
     otherwise = (1 - s) * np.where(np.arange(len(s)) < len(STRENGTHS), q, 0.5)
     return np.log((s + otherwise) / (s * q + otherwise)), np.log(otherwise / (s * q + otherwise))
 
 
-def score(scheme: Scheme, extracted: NDArray[np.int8], fingerprints: Sequence[bytes]) -> Scores:
-    """Multiply the factors over the extracted slots, then average over the hypotheses and over inversion."""
+def score(
+    scheme: Scheme,
+    extracted: NDArray[np.int8],
+    fingerprints: Sequence[bytes],
+    slot_levels: NDArray[np.int8] | None = None,
+    scarce: bool = False,
+) -> Scores:
+    """Multiply the factors over the extracted slots, then average over the hypotheses and over inversion.
+
+    With `scarce` evidence only an unaltered copy could accuse, so that hypothesis takes most of the average's weight.
+    """
     words = np.frombuffer(b"".join(fingerprints), "<u2").reshape(len(fingerprints), len(scheme.biases), -1)
-    factors = [log_factors(chances) for chances in (1 - scheme.biases, scheme.biases)]  # for a bit of 0, and of 1
+    slot_levels = np.zeros(len(extracted), np.int8) if slot_levels is None else slot_levels
     terms = np.zeros((len(words), 2, HYPOTHESES // 2))
     matches = np.zeros(len(words), np.int64)
-    for bit in (0, 1):
-        mask = np.packbits(extracted == bit, bitorder="little").view("<u2").reshape(words.shape[1:])
-        slots = _ONES_IN_WORD[mask].sum(axis=1, dtype=np.int64)
-        ones = _ONES_IN_WORD[words & mask].sum(axis=2, dtype=np.uint16).astype(np.int64)
-        having = (slots - ones, ones)  # by fingerprint and bias: how many of these slots hold a 0, and a 1
-        matches += having[bit].sum(axis=1)
-        for inverted in (0, 1):
-            match, mismatch = factors[bit ^ inverted]
-            terms[:, inverted] += having[bit ^ inverted] @ (match - mismatch) + slots @ mismatch
-    return Scores(np.logaddexp.reduce(terms.reshape(len(words), -1), axis=1) - math.log(HYPOTHESES), matches)
+    for level in np.flatnonzero(np.bincount(slot_levels[extracted >= 0])):
+        factors = [log_factors(chances, CONFIDENCES[level]) for chances in (1 - scheme.biases, scheme.biases)]
+        for bit in (0, 1):
+            chosen = (extracted == bit) & (slot_levels == level)
+            mask = np.packbits(chosen, bitorder="little").view("<u2").reshape(words.shape[1:])
+            slots = _ONES_IN_WORD[mask].sum(axis=1, dtype=np.int64)
+            ones = _ONES_IN_WORD[words & mask].sum(axis=2, dtype=np.uint16).astype(np.int64)
+            having = (slots - ones, ones)  # by fingerprint and bias: how many of these slots hold a 0, and a 1
+            matches += having[bit].sum(axis=1)
+            for inverted in (0, 1):
+                match, mismatch = factors[bit ^ inverted]
+                terms[:, inverted] += having[bit ^ inverted] @ (match - mismatch) + slots @ mismatch
+    upright, opposite = np.logaddexp.reduce(terms, axis=2).T
+    evidence = np.logaddexp(upright, opposite) - math.log(HYPOTHESES)
+    if scarce:
+        unaltered = terms[:, 0, len(STRENGTHS) - 1]
+        evidence = np.logaddexp(evidence + math.log(1 - _SCARCE_WEIGHT), unaltered + math.log(_SCARCE_WEIGHT))
+    return Scores(evidence, matches, opposite > upright)
 
 
 def log10_p(log_evidence: Floats, trials: NDArray[np.integer], tests: int) -> Floats:

@@ -1,28 +1,37 @@
 """Reading recipients' fingerprints, to score them. Nothing that matches or fits a leak may call this."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 from dpfp.core.method.schemes import mirrored
+from dpfp.core.tracing.release import Release
+from dpfp.core.tracing.verdicts import Share
 from dpfp.server.postgres import db
-from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 
+_AT_ONCE = 500
+
 
 @elevated
-def holders(release: Release) -> list[int]:
-    """The shares that showed a release."""
+def _holders(release: Release) -> list[int]:
     query = """
         SELECT id FROM dpfp_private.shares WHERE source_id = $1 AND $2 BETWEEN first_release AND last_release
-        ORDER BY id
+        ORDER BY number
     """
-    return [row["id"] for row in db.rows(query, release.source.holder.id, release.number)]
+    return [row["id"] for row in db.rows(query, release.holder_id, release.number)]
 
 
-@elevated
-def read(share_ids: Sequence[int]) -> list[db.Row]:
-    """Each share's recipient, number of trials and fingerprint."""
+def count(release: Release) -> int:
+    """How many shares showed a release."""
+    return len(_holders(release))
+
+
+def read(release: Release) -> Iterator[list[Share]]:
+    """Those shares, a few at a time."""
     query = """
         SELECT recipient, trials, substr(varbit_send(fingerprint), 5) AS fingerprint FROM dpfp_private.shares
         WHERE id = ANY ($1::int[]) ORDER BY number
     """
-    return [row | {"fingerprint": mirrored(row["fingerprint"])} for row in db.rows(query, list(share_ids))]
+    ids = _holders(release)
+    for start in range(0, len(ids), _AT_ONCE):
+        rows = elevated(db.rows)(query, ids[start : start + _AT_ONCE])
+        yield [Share(row["recipient"], row["trials"], mirrored(row["fingerprint"])) for row in rows]

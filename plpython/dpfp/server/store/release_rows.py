@@ -1,91 +1,123 @@
-"""Reading a release's rows, visible and hidden, for tracing. Everything here runs elevated."""
+"""Reading a release's rows, visible and hidden, for tracing. Every read runs elevated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from dpfp.core.arrays.joining import Table
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.marking.marker import KeyValues
+from dpfp.core.method.keys import ReleaseKeys
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.core.tracing.readers import key_strings
+from dpfp.core.tracing.reading.keys import key_strings
+from dpfp.core.tracing.release import Batch, Link
 from dpfp.server.postgres import batches, db, fields
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import Progress
 from dpfp.server.store import layout
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
+from dpfp.server.store.sources import Source
 
-_SAMPLE_ROWS = 4000
-
-
-@dataclass
-class ReleasedRows:
-    keys: list[KeyValues]
-    cells: Table  # packed, one column for each plan asked for
+_LONGEST_KEPT = 200  # characters of a kept value that are compared
 
 
-class Reader:
+class _Columns:
     """Two narrow cells travel as one bigint, since the cost is in the number of values and not in their size."""
 
-    def __init__(self, release: Release, plans: Sequence[ColumnPlan], with_keys: bool = True) -> None:
-        self.release, self.plans, self.key_plans = release, plans, release.key_plans * with_keys
-        narrow = [f"cell_{plan.position}" for plan in plans if layout.cell_format(plan).width == 4]
+    def __init__(self, plans: Sequence[ColumnPlan]) -> None:
+        narrow = [plan.position for plan in plans if plan.action == "mark" and layout.cell_format(plan).width == 4]
         self.twins = dict(zip(narrow[::2], narrow[1::2], strict=False))
-        self.fields: batches.Fields = {
-            f"key_{plan.position}": fields.key_field(f"key_{plan.position}", plan.type) for plan in self.key_plans
-        }
+        self.fields: batches.Fields = {}
         for plan in plans:
-            name, width = f"cell_{plan.position}", layout.cell_format(plan).width
-            if name in self.twins:
-                self.fields[name] = fields.FixedField(f"({name}::int8 << 32) | {self.twins[name]}", "int8", "i8")
-            elif name not in self.twins.values():
-                self.fields[name] = fields.FixedField(name, f"int{width}", f"i{width}")
+            place = plan.position
+            if plan.action == "key":
+                self.fields[place] = fields.key_field(f"key_{place}", plan.type)
+            elif plan.action != "mark":  # a user's type is written by its output function, and never by a user's cast
+                datatype = plan.type if plan.type.built_in else replace(plan.type, kind="other")
+                text = fields.text_field(f"value_{place}", datatype).expression
+                self.fields[place] = fields.TextField(f"left({text}, {_LONGEST_KEPT})", "text")
+            elif place in self.twins:
+                both = f"(cell_{place}::int8 << 32) | cell_{self.twins[place]}"
+                self.fields[place] = fields.FixedField(both, "int8", "i8")
+            elif place not in self.twins.values():
+                width = layout.cell_format(plan).width
+                self.fields[place] = fields.FixedField(f"cell_{place}", f"int{width}", f"i{width}")
 
-    def _decode(self, batch: batches.Batch) -> ReleasedRows:
-        columns = {name: read if isinstance(read, Texts) else read.values for name, read in batch.columns.items()}
+    def decode(self, batch: batches.Batch) -> Batch:
+        columns = {place: batch.columns[place] for place in self.fields}
+        columns = {place: read if isinstance(read, Texts) else read.values for place, read in columns.items()}
         for high, low in self.twins.items():
-            both = batch.columns[high].values
+            both = np.asarray(columns[high])
             columns[high], columns[low] = (both >> 32).astype("i4"), both.astype("i4")
-        keys = [columns[f"key_{plan.position}"] for plan in self.key_plans]
-        return ReleasedRows(keys, [np.asarray(columns[f"cell_{plan.position}"]) for plan in self.plans])
+        return columns
 
-    def _read(self, clause: str, *parameters: object) -> ReleasedRows | None:
+    def read(self, clause: str, *parameters: object) -> Batch | None:
         batch = batches.read(clause, self.fields, *parameters)
-        return self._decode(batch) if batch.rows else None
+        return self.decode(batch) if batch.rows else None
+
+
+class StoredRelease:
+    """A release as core/tracing/release.py wants it."""
+
+    def __init__(self, release: Release, members: Sequence[Source]) -> None:
+        self._release, source = release, release.source
+        self.table, self.table_id = source.name, source.id
+        self.holder, self.holder_id = source.holder.name, source.holder.id
+        self.number, self.rows, self.scheme = release.number, release.rows + release.hidden_rows, source.scheme
+        self.key, self.marked = release.key_plans, release.having("mark")
+        self.other_names = [plan.name for plan in release.plans if plan.action not in ("key", "mark", "keep")]
+        self.later_names = release.source_names
+        parents = {member.details["name"]: member.id for member in members if member.dataset_id is not None}
+        links = (link for link in (release.links if parents else ()) if not link.marked and link.parent in parents)
+        self.links: list[Link] = [(link.columns, parents[link.parent]) for link in links]
+
+    @cached_property
+    def keys(self) -> ReleaseKeys:
+        return self._release.keys
+
+    @cached_property
+    def kept(self) -> list[ColumnPlan]:
+        """Without those that were dropped along with their type."""
+        plans = self._release.having("keep")
+        stored = self._release.column_types() if plans else {}
+        return [plan for plan in plans if f"value_{plan.position}" in stored]
 
     @elevated
-    def scan(self, consume: Callable[[ReleasedRows], None]) -> None:
-        release = self.release
-        progress = Progress(f"reading the release of {release.source.name}", release.rows + release.hidden_rows)
+    def scan(self, plans: Sequence[ColumnPlan], consume: Callable[[Batch], None]) -> None:
+        columns, progress = _Columns(plans), Progress(f"reading the release of {self.table}", self.rows)
 
         def decode(batch: batches.Batch) -> None:
             progress.advance(batch.rows)
-            consume(self._decode(batch))
+            consume(columns.decode(batch))
 
-        for table in (release.table, release.hidden_table):
-            batches.scan(Relation.find(db.value("SELECT $1::regclass::oid::bigint", table)), self.fields, decode)
-
-    @property
-    def can_look_up(self) -> bool:
-        """Whether any key that a KeyReader accepts is a valid literal of the key's type."""
-        types = [plan.type for plan in self.key_plans]
-        return not any(each.kind in ("other", "real", "double") or each.base == "boolean" for each in types)
+        for table in (self._release.table, self._release.hidden_table):
+            batches.scan(Relation.find(db.value("SELECT $1::regclass::oid::bigint", table)), columns.fields, decode)
 
     @elevated
-    def look_up(self, keys: Sequence[KeyValues]) -> ReleasedRows | None:
-        widest = {"integer": "int8", "numeric": "numeric"}
-        types = [widest.get(plan.type.kind, plan.type.base) for plan in self.key_plans]
+    def look_up(self, keys: Sequence[KeyValues], plans: Sequence[ColumnPlan]) -> Batch | None:
+        release, widest = self._release, {"integer": "int8", "numeric": "numeric"}
+        types = [widest.get(plan.type.kind, plan.type.base) for plan in self.key]
         arrays = ", ".join(f"${number}::{sql}[]" for number, sql in enumerate(types, 1))
-        condition = f"WHERE ({self.release.key_list}) IN (SELECT * FROM unnest({arrays}))"
+        condition = f"WHERE ({release.key_list}) IN (SELECT * FROM unnest({arrays}))"
         both = " UNION ALL ".join(
-            f"SELECT * FROM {table} {condition}" for table in (self.release.table, self.release.hidden_table)
+            f"SELECT * FROM {table} {condition}" for table in (release.table, release.hidden_table)
         )
-        return self._read(f"({both}) AS found", *map(key_strings, keys))
+        return _Columns(plans).read(f"({both}) AS found", *map(key_strings, keys))
 
     @elevated
-    def sample(self) -> ReleasedRows | None:
-        percent = min(100.0, 100 * _SAMPLE_ROWS / max(self.release.rows, 1))
-        method = "BERNOULLI" if percent > 2 else "SYSTEM"
-        return self._read(f"{self.release.table} TABLESAMPLE {method} ({percent}) REPEATABLE (0)")
+    def first(self, plans: Sequence[ColumnPlan], most: int) -> Batch | None:
+        release = self._release
+        return _Columns(plans).read(
+            f"(SELECT * FROM {release.table} ORDER BY {release.key_list} LIMIT {most}) AS first_rows"
+        )
+
+    @elevated
+    def sample(self, plans: Sequence[ColumnPlan], most: int) -> Batch | None:
+        percent = min(100.0, 100 * most / max(self.rows, 1))
+        method = f"TABLESAMPLE {'BERNOULLI' if percent > 0.5 else 'SYSTEM'} ({percent}) REPEATABLE (0)"
+        both = " UNION ALL ".join(
+            f"SELECT * FROM {table} {method}" for table in (self._release.table, self._release.hidden_table)
+        )
+        return _Columns(plans).read(f"({both}) AS sampled")

@@ -1,35 +1,129 @@
 """Reading a leak, with the current role's rights."""
 
 import json
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
-from dpfp.core.arrays.texts import Texts
+from dpfp.core.arrays.numbers import Numbers
 from dpfp.core.errors import LIMIT_EXCEEDED, UNDEFINED_COLUMN, Refusal
-from dpfp.core.marking.marker import KeyValues
-from dpfp.core.method.mechanisms import Codes
-from dpfp.core.planning.datatypes import NUMBER_KINDS
-from dpfp.core.tracing.pairing import Pair
-from dpfp.core.tracing.readers import CellReader, KeyReader
+from dpfp.core.tracing.leak import LeakColumn, Sample
+from dpfp.core.tracing.reading import naming
+from dpfp.core.tracing.release import Release
 from dpfp.server.postgres import batches, db, fields
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import Progress, quoted
 
 MAX_COLUMNS = 800
-SAMPLE_ROWS = 2000
+MAX_TABLES = 200
+
+_COUNTED_PAGES = 64
+_MANY_ROWS = 300_000
+_SAMPLE_BYTES = 48 << 20
+_MOST_AGGREGATES = 1600  # PostgreSQL allows 1,664 in a query
+
+Options = dict[str, str | None]
 
 
-@dataclass
-class LeakedRows:
-    keys: list[KeyValues]
-    has_key: NDArray[np.bool_]
-    codes: list[Codes]
+class LeakedTable:
+    """A table or view as core/tracing/leak.py wants it."""
+
+    def __init__(self, relation: Relation, options: Options) -> None:
+        self.relation, self.label, self.rows = relation, relation.label, 0
+        self.types = {column.name: column.type for column in relation.columns}
+        self.options = {name: source for name, source in options.items() if name in self.types and source is not None}
+        self.names = [name for name in self.types if options.get(name, name) is not None]
+        self._row_bytes = 1
+
+    def check_for_interrupts(self) -> None:
+        db.check_for_interrupts()
+
+    def _fields(self, forms: Sequence[tuple[str, str]]) -> batches.Fields:
+        made = {"keys": fields.key_field, "numbers": fields.value_field}
+        return {
+            (name, form): made[form](db.quote(name), self.types[name])
+            if form in made
+            else fields.text_field(db.quote(name), self.types[name], capped=True)
+            for name, form in forms
+        }
+
+    def _decoded(self, batch: batches.Batch, forms: Sequence[tuple[str, str]], total: int) -> Sample:
+        columns = {name: LeakColumn(name, self.types[name]) for name, _ in forms} if batch.rows else {}
+        for name, form in forms if batch.rows else ():
+            column, read = columns[name], batch.columns[name, form]
+            if form == "keys":
+                column.keys = read.filled()
+            elif form == "texts":
+                column.texts = read
+            if form == "numbers" or (form == "texts" and column.type.kind == "numeric"):
+                vector = fields.to_vector(read, column.type)
+                column.numbers = vector if isinstance(vector, Numbers) else None
+        return Sample(batch.rows, columns, total, self.options)
+
+    def _read(self, query: str, total: int | None) -> Sample:
+        """`total` is None if the query gives all rows."""
+        binary = [name for name in self.names if self.types[name].ordered and self.types[name].kind != "numeric"]
+        forms = [(name, "texts") for name in self.names]
+        forms += [(name, "numbers") for name in binary[: _MOST_AGGREGATES - 2 * len(forms)]]
+        batch = batches.read(f"({query}) AS sampled", self._fields(forms))
+        self._row_bytes = batch.size // max(batch.rows, 1) + 1
+        return self._decoded(batch, forms, batch.rows if total is None else max(total, batch.rows + 1))
+
+    @property
+    def _select(self) -> str:
+        return f"SELECT {', '.join(map(db.quote, self.names))}"
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.relation.is_heap and not self.relation.has_children
+
+    def _count(self) -> int:
+        """From some pages of a large table, and else exactly."""
+        query = """
+            SELECT pg_relation_size($1::oid) / current_setting('block_size')::int
+            WHERE has_table_privilege($1::oid, 'SELECT')
+        """
+        if self._is_plain and (pages := db.value(query, self.relation.oid) or 0) > 20 * _COUNTED_PAGES:
+            some = f"{self.relation.sql} TABLESAMPLE SYSTEM ({100 * _COUNTED_PAGES / pages}) REPEATABLE (0)"
+            query = f"SELECT count(*) AS rows, count(DISTINCT (ctid::text::point)[0]) AS pages FROM {some}"
+            found = db.rows(query)[0]
+            if found["pages"] > _COUNTED_PAGES * 0.7 and found["rows"] * pages > _MANY_ROWS * found["pages"]:
+                return int(found["rows"] * pages // found["pages"])
+        return int(db.value(f"SELECT count(*) FROM {self.relation.sql}"))
+
+    def sample(self, most: int) -> Sample:
+        self.relation.lock()
+        self.rows, most = self.rows or self._count(), min(most, _SAMPLE_BYTES // self._row_bytes)
+        if not self.names:
+            return Sample(0, {}, 0)
+        if self.rows <= most:
+            return self._read(f"{self._select} FROM {self.relation.sql} LIMIT {2 * most}", None)
+        share = most / self.rows
+        if self._is_plain:
+            method = "SYSTEM" if share < 0.005 else "BERNOULLI"
+            rows = f"{self.relation.sql} TABLESAMPLE {method} ({100 * share}) REPEATABLE (0)"
+        else:
+            chosen = f"(hashint8(row_number() OVER ()) & 1073741823) < {round(share * 2**30)}"
+            flag = db.quote(next(name for name in map(str, range(MAX_COLUMNS + 1)) if name not in self.types))
+            rows = f"({self._select}, {chosen} AS {flag} FROM {self.relation.sql}) AS flagged WHERE {flag}"
+        sample = self._read(f"{self._select} FROM {rows} LIMIT {2 * most}", self.rows)
+        return sample if sample.rows else self.first(most)
+
+    def first(self, most: int) -> Sample:
+        most = min(most, _SAMPLE_BYTES // self._row_bytes)
+        return self._read(
+            f"{self._select} FROM {self.relation.sql} LIMIT {most}", self.rows if self.rows > most else None
+        )
+
+    def scan(self, forms: Mapping[str, str], consume: Callable[[Sample], None]) -> None:
+        progress, listed = Progress(f"reading {self.label}"), list(forms.items())
+
+        def decode(batch: batches.Batch) -> None:
+            progress.advance(batch.rows)
+            consume(self._decoded(batch, listed, self.rows))
+
+        batches.scan(self.relation, self._fields(listed), decode)
 
 
-def _options(columns: str | None, names: Sequence[str]) -> dict[str, str | None]:
+def _options(columns: str | None, names: Sequence[str], suspects: Sequence[Release]) -> Options:
     """Each leaked column's name in the source, or None to ignore it. A pair given the other way round is turned."""
     given = json.loads(columns or "{}")
     if not isinstance(given, dict) or not all(isinstance(value, str | None) for value in given.values()):
@@ -44,82 +138,21 @@ def _options(columns: str | None, names: Sequence[str]) -> dict[str, str | None]
     targets = list(filter(None, options.values()))
     if len(set(targets)) < len(targets):
         raise Refusal("columns names a column of the source twice", hint="Pair each column once.")
+    if targets and (unknown := set(targets).difference(*map(naming.all_spellings, suspects))):
+        hint = "dpfp.columns lists the columns of your sources."
+        raise Refusal(f'no source has a column "{min(unknown)}"', hint=hint, sqlstate=UNDEFINED_COLUMN)
     return options
 
 
-class Leak:
-    """`sample` holds the first rows as text, for working out what the columns are."""
-
-    def __init__(self, relation: Relation, columns: str | None) -> None:
-        relation.lock()
-        self.relation, self.types = relation, {column.name: column.type for column in relation.columns}
-        if len(self.types) > MAX_COLUMNS:
-            message = f"{relation.label} has {len(self.types)} columns, and the limit is {MAX_COLUMNS}"
+def open_all(relations: Sequence[Relation], columns: str | None, suspects: Sequence[Release]) -> list[LeakedTable]:
+    """This reads no row."""
+    if len(relations) > MAX_TABLES:
+        message = f"the leak has {len(relations)} tables, and the limit is {MAX_TABLES}"
+        raise Refusal(message, hint="Examine the tables that matter.", sqlstate=LIMIT_EXCEEDED)
+    for relation in relations:
+        if len(relation.columns) > MAX_COLUMNS:
+            message = f"{relation.label} has {len(relation.columns)} columns, and the limit is {MAX_COLUMNS}"
             raise Refusal(message, hint="Examine a view of the columns that matter.", sqlstate=LIMIT_EXCEEDED)
-        self.options = _options(columns, list(self.types))
-        self.names = [name for name in self.types if self.options.get(name, name) is not None]
-        texts: batches.Fields = {name: self._text(name) for name in self.names}
-        first = batches.read(self._first(self.names, SAMPLE_ROWS), texts)
-        self.sample_rows = first.rows
-        self.sample: dict[str, Texts] = {str(name): column for name, column in first.columns.items()}
-        self.categories = {name: column.categories() for name, column in self.sample.items()}
-
-    def _text(self, name: str) -> fields.Field:
-        return fields.text_field(db.quote(name), self.types[name], capped=True)
-
-    def _first(self, names: Sequence[str], rows: int) -> str:
-        return f"(SELECT {', '.join(map(db.quote, names))} FROM {self.relation.sql} LIMIT {rows}) AS first_rows"
-
-    def sample_keys(self, pairs: Sequence[Pair]) -> LeakedRows:
-        read = [self.key_reader(pair).read(self.sample[pair.leak]) for pair in pairs]
-        return LeakedRows([keys for keys, _ in read], np.logical_and.reduce([valid for _, valid in read]), [])
-
-    def key_reader(self, pair: Pair) -> KeyReader:
-        if self._is_typed(pair):
-            return KeyReader(pair.plan.type)
-        return KeyReader.fitted(pair.plan.type, self.categories[pair.leak])
-
-    def cell_reader(self, pair: Pair) -> CellReader:
-        if self._is_typed(pair):
-            return CellReader(pair.plan)
-        return CellReader.fitted(pair.plan, self.categories[pair.leak])
-
-    def _is_typed(self, pair: Pair) -> bool:
-        """Whether the leaked column can be read in binary, with no spelling to guess."""
-        leaked, released = self.types[pair.leak].kind, pair.plan.type.kind
-        if pair.plan.action == "key":
-            return leaked == released and pair.plan.type.is_binary_key
-        return {leaked, released} <= NUMBER_KINDS or (leaked == released and pair.plan.type.ordered)
-
-    def read(
-        self, keys: Sequence[Pair], cells: Sequence[Pair], consume: Callable[[LeakedRows], None], limit: int = 0
-    ) -> None:
-        """All rows in batches, or the first `limit`."""
-        wanted: batches.Fields = {}
-        for pair in [*keys, *cells]:
-            typed_field = fields.key_field if pair in keys else fields.value_field
-            typed = self._is_typed(pair) and typed_field(db.quote(pair.leak), self.types[pair.leak])
-            wanted[pair.leak] = typed or self._text(pair.leak)
-        key_readers, cell_readers = list(map(self.key_reader, keys)), list(map(self.cell_reader, cells))
-        progress = Progress(f"reading {self.relation.label}")
-
-        def decode(batch: batches.Batch) -> None:
-            rows = LeakedRows([], np.ones(batch.rows, bool), [])
-            for pair, key_reader in zip(keys, key_readers, strict=True):
-                column = batch.columns[pair.leak]
-                values, valid = key_reader.read(column) if isinstance(column, Texts) else column.filled()
-                rows.keys.append(values)
-                rows.has_key &= valid
-            for pair, reader in zip(cells, cell_readers, strict=True):
-                column = batch.columns[pair.leak]
-                vector = (
-                    fields.to_vector(column, self.types[pair.leak]) if self._is_typed(pair) else column.categories()
-                )
-                rows.codes.append(reader.read(vector))
-            progress.advance(batch.rows)
-            consume(rows)
-
-        if not limit:
-            batches.scan(self.relation, wanted, decode)
-        elif (batch := batches.read(self._first(list(wanted), limit), wanted)).rows:
-            decode(batch)
+    names = list(dict.fromkeys(column.name for relation in relations for column in relation.columns))
+    options = _options(columns, names, suspects)
+    return [LeakedTable(relation, options) for relation in relations]

@@ -1,24 +1,23 @@
-"""Turning a leak's columns into a release's codes and keys. What cannot be read becomes OUTSIDE, and never fails."""
+"""Turning a leak's columns into a release's codes. What cannot be read becomes OUTSIDE, and never fails."""
 
 import bisect
-import uuid
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfp.core.arrays.numbers import Numbers, decimal_text
+from dpfp.core.arrays.numbers import FINITE, Numbers
 from dpfp.core.arrays.texts import Categories, Texts
-from dpfp.core.marking.marker import KeyValues
-from dpfp.core.method.mechanisms import Codes
-from dpfp.core.planning.datatypes import DataType
+from dpfp.core.method.mechanisms import Codes, Floats
+from dpfp.core.planning.datatypes import DAY, MICROSECOND, NUMBER_KINDS, DataType
 from dpfp.core.planning.domains import MISSING, OUTSIDE, Grid, Labels, Vector
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.core.tracing.spellings import Style, folded, styles, unguarded
+from dpfp.core.tracing.reading.spellings import Style, folded, styles, unguarded
+from dpfp.core.tracing.reading.time_zones import in_utc
 
 _NOTHING = frozenset({"", "null", "\\n", "na", "n/a", "nan", "none", "infinity", "-infinity", "inf", "-inf"})
 _BOOLEANS = {
@@ -27,12 +26,65 @@ _BOOLEANS = {
 }
 _MARGIN = Fraction(1, 5)  # of the range: how far outside it a rounded value may lie
 _STYLE_SAMPLE = 200
+_MANY_LABELS = 64
+_LARGEST = Fraction(10**300)
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,30})?")
+_PLAIN_MOMENT = re.compile(r"[12][0-9]{3}-[0-9]{2}-[0-9]{2}( [0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]{1,6})?(\+00)?)?")
 
 
-def _best_style(candidates: Sequence[Style], sample: Categories, merit: Callable[[Style, str], int]) -> Style:
+def best_style(
+    candidates: Sequence[Style], sample: Categories, merit: Callable[[Style, str], int], top: int = 1
+) -> Style:
+    """The first of those that do best on some of a sample. `top` is the merit that cannot be bettered."""
     texts = [text for text in sample.labels if text]
     texts = texts[:: len(texts) // _STYLE_SAMPLE + 1]
-    return max(candidates, key=lambda style: sum(merit(style, text) for text in texts))
+    best, most = candidates[0], -1
+    for style in candidates:
+        merits = [merit(style, text) for text in texts]
+        if sum(merits) > most:
+            best, most = style, sum(merits)
+        if min(merits, default=top) == top:
+            break
+    return best
+
+
+def to_float(value: Fraction | None) -> float:
+    return float(value) if value is not None and abs(value) < _LARGEST else np.nan
+
+
+def floats(numbers: Numbers) -> Floats:
+    """An element for each row, and NaN where there is no finite number."""
+    if numbers.values.dtype == object:
+        finite = np.array([to_float(numbers.exact(value)) for value in numbers.values])
+    else:
+        finite = numbers.values.astype(np.float64) * float(numbers.unit)
+    result = np.full(len(numbers), np.nan)
+    result[numbers.states == FINITE] = finite
+    return result
+
+
+def is_nothing(text: str | None) -> bool:
+    return text is None or text.strip().lower() in _NOTHING
+
+
+def plain_values(datatype: DataType, labels: Sequence[str | None]) -> tuple[NDArray[np.bool_], Numbers] | None:
+    """Which texts are written as PostgreSQL would, and their values. It is much quicker than a Style."""
+    if not datatype.is_dated and datatype.kind not in NUMBER_KINDS:
+        return None
+    pattern = _PLAIN_MOMENT if datatype.is_dated else _PLAIN_NUMBER
+    plain = np.array([bool(label and pattern.fullmatch(label)) for label in labels], bool)
+    if not (texts := [str(labels[index]) for index in np.flatnonzero(plain).tolist()]):
+        return None
+    if not datatype.is_dated:
+        return plain, Numbers.from_decimals(Texts.of(texts))
+    try:
+        moments = np.array([text.removesuffix("+00") for text in texts], "datetime64[us]")
+    except ValueError:
+        return None
+    values, states = (moments - np.datetime64("2000-01-01")).astype(np.int64), np.zeros(len(texts), np.int8)
+    if datatype.kind == "date":
+        return plain, Numbers(values // (DAY * 10**6), states)
+    return plain, Numbers(values, states, MICROSECOND)
 
 
 @dataclass
@@ -47,7 +99,9 @@ class CellReader:
         """With the style that puts most of a sample on the domain's points, or at least near them."""
         reader = cls(plan)
         if plan.type.ordered:
-            reader.style = _best_style(styles(plan.type, sum(reader._range, Fraction(0)) / 2), sample, reader._merit)
+            domain, last = plan.marking.domain, plan.marking.last
+            high = reader._range[1] if last is None or not isinstance(domain, Grid) else domain.point(last)
+            reader.style = best_style(styles(plan.type, (reader._range[0] + high) / 2), sample, reader._merit, top=2)
         return reader
 
     def _merit(self, style: Style, text: str) -> int:
@@ -104,81 +158,28 @@ class CellReader:
             exact, loose = self._label_codes
             code = exact.get(text, exact.get(unguarded(text), OUTSIDE))
             code = loose.get(folded(text), OUTSIDE) if code == OUTSIDE else code
-        return MISSING if code == OUTSIDE and text.strip().lower() in _NOTHING else code
+            if code == OUTSIDE and self.plan.type.kind == "other":
+                code = exact.get(in_utc(self.plan.type, self.style, text), OUTSIDE)
+        return MISSING if code == OUTSIDE and is_nothing(text) else code
+
+    def _codes(self, labels: Sequence[str | None]) -> Codes:
+        codes, slow = np.empty(len(labels), np.int32), np.ones(len(labels), bool)
+        quick = len(labels) > _MANY_LABELS and isinstance(self.plan.marking.domain, Grid)
+        if quick and not self.style.decimal_comma and (plain := plain_values(self.plan.type, labels)):
+            codes[plain[0]], slow = self.read(plain[1]), ~plain[0]
+        codes[slow] = [self._code(labels[index]) for index in np.flatnonzero(slow).tolist()]
+        return codes
 
     def read(self, vector: Vector) -> Codes:
         domain = self.plan.marking.domain
         if isinstance(vector, Categories):
-            return np.array([self._code(text) for text in vector.labels], np.int32)[vector.indexes]
+            return self._codes(vector.labels)[vector.indexes]
         if isinstance(domain, Grid):
-            return domain.encode(vector)[0]
+            codes, outside = domain.encode(vector)
+            if outside.any():
+                low, high = (float(min(max(end, -_LARGEST), _LARGEST)) for end in self._reach)
+                codes[outside & ((floats(vector) < low) | (floats(vector) > high))] = OUTSIDE
+            return codes
         values, indexes = vector.distinct()
         codes = np.array([self._nearest(vector.exact(value)) for value in values], np.int32)
         return vector.spread(codes[indexes], lambda states: np.full(len(states), MISSING))
-
-
-@dataclass
-class KeyReader:
-    """Reads a leaked column of text as one key column, in the form that the release's keys have."""
-
-    type: DataType
-    style: Style = field(default_factory=Style)
-
-    @classmethod
-    def fitted(cls, datatype: DataType, sample: Categories) -> "KeyReader":
-        def merit(style: Style, text: str) -> int:
-            return cls(datatype, style).canonical(text) is not None
-
-        return cls(datatype, _best_style(styles(datatype), sample, merit) if datatype.ordered else Style())
-
-    def canonical(self, text: str | None) -> str | None:
-        """The key as PostgreSQL writes it, or None if it is not one."""
-        if text is None:
-            return None
-        if self.type.kind == "uuid":
-            try:
-                return str(uuid.UUID(folded(text).zfill(32)))
-            except ValueError:
-                return None
-        if not self.type.ordered:
-            return unguarded(text) if text[1:].lstrip().startswith(("=", "+", "-", "@")) else text
-        value, limits, unit = self.style.read(self.type, text), self.type.limits, self.type.unit
-        if value is None or (limits and not limits[0] <= value <= limits[1]) or (unit and value % unit):
-            return None
-        if self.type.kind == "numeric" and self.type.scale and self.type.scale > 0:
-            whole, _, fraction = decimal_text(value).partition(".")
-            return f"{whole}.{fraction.ljust(self.type.scale, '0')}"
-        return self.type.literal(value)
-
-    def read(self, texts: Texts) -> tuple[KeyValues, NDArray[np.bool_]]:
-        """The keys, and which rows have one."""
-        if self.type.kind == "integer" and (plain := _plain_integers(texts)) is not None:
-            return plain, np.ones(len(plain), bool)
-        keys = [self.canonical(text) for text in texts.strings()]
-        readable = np.array([key is not None for key in keys], bool)
-        if self.type.kind == "integer":
-            return np.array([int(key or 0) for key in keys], np.int64), readable
-        if self.type.kind == "uuid":
-            packed = b"".join(bytes.fromhex(key.replace("-", "")) if key else bytes(16) for key in keys)
-            return np.frombuffer(packed, np.uint8).reshape(-1, 16), readable
-        return Texts.of(key or "" for key in keys), readable
-
-
-def _plain_integers(texts: Texts) -> NDArray[Any] | None:
-    """The usual case, without a Python object for each key."""
-    characters = texts.contents()
-    if (texts.lengths <= 0).any() or ((characters < ord("0")) | (characters > ord("9"))).any():
-        return None
-    values = Numbers.from_decimals(texts).values
-    return None if values.dtype == object else values
-
-
-def key_strings(keys: KeyValues) -> list[str | None]:
-    if isinstance(keys, Texts):
-        return keys.strings()
-    return [row.tobytes().hex() for row in keys] if keys.ndim == 2 else [str(key) for key in keys.tolist()]
-
-
-def loosened(keys: KeyValues) -> KeyValues:
-    """Keys of text in a form that survives padding, re-casing and a spreadsheet's treatment of digits."""
-    return Texts.of(folded(key or "") for key in keys.strings()) if isinstance(keys, Texts) else keys

@@ -1,0 +1,1 @@
+"""Which marked column a leaked one comes from, and how it was recoded."""

@@ -1,0 +1,1 @@
+"""Reading a leak's spellings and names as a release's."""

@@ -1,0 +1,154 @@
+"""Matching a leak to every release that it may come from. What is tried depends on no fingerprint.
+
+The cheap ways come first, on a small sample. Only columns that they leave unexplained go on to the dearer ones.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+
+from dpfp.core.tracing import choosing
+from dpfp.core.tracing.findings import Finding
+from dpfp.core.tracing.leak import Leak, Sample
+from dpfp.core.tracing.reading import naming
+from dpfp.core.tracing.release import Release
+from dpfp.core.tracing.rows import by_key, by_links
+from dpfp.core.tracing.rows.by_key import Key
+from dpfp.core.tracing.rows.without_key import KeylessSearch
+
+_FIRST_ROWS = 2000
+_SAMPLE_ROWS = 50_000
+_SAMPLE_CELLS = 1_500_000
+
+
+class Search:
+    def __init__(self, leak: Leak, releases: Sequence[Release], temporary_file: choosing.Files) -> None:
+        self.leak, self.temporary_file = leak, temporary_file
+        self.releases = by_links.children_first([each for each in releases if each.marked])
+        self.found: dict[int, list[Finding]] = {id(release): [] for release in self.releases}
+        self.sample = leak.sample(_FIRST_ROWS)
+        self.names = list(self.sample.columns)
+        self.most = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(self.names), 1)), _FIRST_ROWS)
+        self.first = cache(lambda: self.large if self.large.whole else leak.first(self.most))
+
+    @cached_property
+    def large(self) -> Sample:
+        return self.sample if self.sample.whole else self.leak.sample(self.most)
+
+    def _findings(self) -> Iterator[Finding]:
+        return (finding for found in self.found.values() for finding in found)
+
+    def _is_explained(self, release: Release) -> bool:
+        return any(finding.explains for finding in self.found[id(release)])
+
+    def _by_key(self, sample: Sample, names: Sequence[str], key: Key) -> None:
+        self.found[id(key.release)].append(by_key.match(self.leak, sample, sample.only(names), key))
+
+    def _by_named_keys(self) -> None:
+        for release in self.releases:
+            self.found[id(release)].clear()
+            if key := by_key.named_key(self.sample, release):
+                self._by_key(self.sample, self.names, key)
+
+    def _return_borrowed_columns(self) -> None:
+        """In a join, one table's column may be like another's. It belongs to the table that it follows exactly."""
+        sharp = ((found, each) for found in self._findings() for each in found.tally.recodings if each.is_sharp)
+        owners = {each.name: found.release.table for found, each in sharp if each.gain > 0}
+        for finding in list(self._findings()):
+            vague = (each.name for each in finding.tally.recodings if each.by == "content" and not each.is_sharp)
+            own = finding.release.table
+            if finding.key and (borrowed := {name for name in vague if owners.get(name, own) != own}):
+                self.found[id(finding.release)].clear()
+                self._by_key(self.sample, [name for name in self.names if name not in borrowed], finding.key)
+
+    def _left_over(self, release: Release | None = None) -> list[str]:
+        """The columns that nothing explains. Only a key lets one release of a table take them from another."""
+        taken: set[str | None] = set()
+        for finding in (each for each in self._findings() if each.explains):
+            other = finding.release
+            if release is None or finding.key or other.table != release.table:
+                sound = (
+                    each.name for each in finding.tally.recodings if each.reliability >= 0.85 or finding.is_like_source
+                )
+                used = [*sound, *(name for _, name in finding.identifiers)]
+                taken |= {part for name in used for part in finding.names(name)}
+                taken |= {*map(naming.Names(self.sample, other, other.kept).named, other.kept), *other.other_names}
+        return [name for name in self.names if name not in taken]
+
+    def _may_hold(self, release: Release, names: Sequence[str]) -> bool:
+        """Once something is explained, other columns must bear a release's names or values to be worth a search."""
+        if not names or not release.rows:
+            return False
+        if len(names) == len(self.names):
+            return True
+        cells, explained = self.sample.only(names), self._is_explained(release)
+        close = naming.Names(cells, release, release.marked)
+        used = {each.plan.position for found in self.found[id(release)] for each in found.tally.recodings}
+        return any(
+            close.closeness(name, plan) > naming.UNRELATED or (not explained and column.readable_share(plan) > 0.8)
+            for plan in release.marked
+            for name, column in cells.columns.items()
+            if not (explained and plan.position in used)
+        )
+
+    def _by_other_key(self, sample: Sample, release: Release, names: Sequence[str], only_linked: bool) -> None:
+        """Under another name, or in the links of the rows that were matched to the release's children."""
+        children = (each for each in self._findings() if each.release.number == release.number)
+        links = [
+            column
+            for child in children
+            if child.sample.rows == sample.rows and (child.matched_by != "order" or sample.whole)
+            for column in by_links.link_columns(child, release)
+        ]
+        if (
+            not names
+            or self._is_explained(release)
+            or not (links or (not only_linked and self._may_hold(release, names)))
+        ):
+            return
+        sample = sample.plus(links)
+        key = by_key.search(self.leak, sample, sample.only(names), release, [column.name for column in links])
+        tried = [finding.identifiers for finding in self.found[id(release)]]
+        if key and [(part.plan, part.name) for part in key.parts] not in tried:
+            self._by_key(sample, names, key)
+
+    def _without_key(self, release: Release) -> None:
+        names = self._left_over(release)
+        if any(
+            each.key is None and each.fit and each.release.holder_id == release.holder_id for each in self._findings()
+        ):
+            self._by_other_key(self.large, release, names, only_linked=True)
+            names = self._left_over(release)
+        if self._may_hold(release, names):
+            for finding in KeylessSearch(self.leak, self.large, self.large.only(names), release, self.first).findings():
+                if finding and finding.tally.recodings:
+                    self.found[id(release)].append(finding)
+                    if finding.explains:
+                        break
+
+    def _chosen(self, release: Release) -> Iterator[Finding]:
+        """Nothing for a table of which there is no sign, if there is of another in its dataset."""
+        own = self.found[id(release)]
+        others = (each.release for each in self._findings() if each.is_likely and each.release is not release)
+        absent = not any(each.is_likely or each.fit is None for each in own)
+        if not absent or not any(
+            (each.holder_id, each.number) == (release.holder_id, release.number) for each in others
+        ):
+            for finding in choosing.worth_testing(own):
+                yield from choosing.completed(self.leak, finding, self.temporary_file)
+
+    def run(self) -> list[Finding]:
+        if not self.sample.rows or not self.names:
+            return []
+        self._by_named_keys()
+        if not any(map(self._is_explained, self.releases)) and not self.sample.whole:
+            self.sample = self.large
+            self._by_named_keys()
+        self._return_borrowed_columns()
+        names = self._left_over()
+        for release in self.releases:
+            self._by_other_key(self.sample, release, names, only_linked=False)
+        for release in self.releases:
+            self._without_key(release)
+        findings = (finding for release in self.releases for finding in self._chosen(release))
+        return [replace(each, leaked=self.leak.label) for each in findings if each.tally.recodings or each.unread]
