@@ -32,3 +32,29 @@ END
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_denoise IS
     'The rows of a view with the best guess at each true value: SELECT * FROM dpfp_denoise(NULL::dpfp_shares.x)';
+
+CREATE FUNCTION @extschema@.dpfp_tabulate(view regclass, group_by text[] DEFAULT '{}', measure text DEFAULT NULL)
+RETURNS TABLE (
+    labels text[], count float8, count_error float8, sum float8, sum_error float8, mean float8, mean_error float8,
+    note text
+)
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT * FROM jsonb_to_recordset(dpfp.call('analysis.questions.tabulate', ROW(view::oid, group_by, measure))) AS (
+        labels text[], count float8, count_error float8, sum float8, sum_error float8, mean float8, mean_error float8,
+        note text
+    )
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_tabulate IS
+    'Counts, sums and means of the true values behind a view that you can read, with standard errors of the noise alone';
+
+CREATE FUNCTION @extschema@.dpfp_regress(view regclass, outcome text, predictors text[], family text DEFAULT 'linear')
+RETURNS TABLE (term text, estimate float8, standard_error float8, total_error float8, note text)
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT * FROM jsonb_to_recordset(
+        dpfp.call('analysis.questions.regress', ROW(view::oid, outcome, predictors, family))
+    ) AS (term text, estimate float8, standard_error float8, total_error float8, note text)
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_regress IS
+    'A linear or logistic model of the true values behind a view that you can read, with standard errors of the noise alone';

@@ -10,24 +10,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.errors import Refusal
-from dpfp.core.method.mechanisms import Categorical, Codes, Floats, Ordinal
+from dpfp.core.method.mechanisms import Categorical, Codes, Floats, Mechanism, Ordinal
+from dpfp.core.method.realistic import Ranked, Realistic
 from dpfp.core.planning.domains import Grid
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import bad_option
 
-_MOST_CELLS = 1001
+MOST_CELLS = 1001
+
 _FINEST_CELL = 0.25  # of the scale of ordinal noise: detail finer than that is lost in it
 _FEWEST_OUTCOMES = 64
 _MOST_ROUNDS = 1000
 _LEAST_GAIN = 1e-3  # in the log-likelihood of the whole column, for one round
 
 
+def _realistic_starts(mechanism: Realistic) -> NDArray[np.int64]:
+    """Cells that are narrow where the weights are high, and that grow wider among dates that no row has reached."""
+    if not mechanism.ordered or mechanism.size <= MOST_CELLS:
+        return np.arange(mechanism.size)
+    edges, ranks = mechanism.edges, np.append(0, np.cumsum(mechanism.weights))
+    common = np.interp((np.arange(MOST_CELLS // 4) + 0.5) / (MOST_CELLS // 4), ranks, edges)
+    later = edges[-1] * np.geomspace(1, mechanism.size / edges[-1], MOST_CELLS // 4)
+    starts = np.concatenate([common, common + 1, np.linspace(0, edges[-1], MOST_CELLS // 4), later])
+    return np.unique(np.minimum(starts.astype(np.int64), mechanism.size - 1))
+
+
 class Denoiser:
     """For one column. An ordinal domain too large for its matrix is cut into cells around evenly spread `points`."""
 
     def __init__(self, plan: ColumnPlan) -> None:
+        self.mechanism: Mechanism
         self.plan, mechanism = plan, plan.marking.mechanism
-        cells = min(mechanism.size, _MOST_CELLS) if isinstance(mechanism, Ordinal) else mechanism.size
+        if isinstance(mechanism, Realistic):
+            self.spacing, self.starts, self.mechanism = 1.0, _realistic_starts(mechanism), mechanism
+            self.points = (self.starts + np.append(self.starts[1:], mechanism.size) - 1) // 2
+            self.observed = np.zeros(len(self.points))
+            return
+        cells = min(mechanism.size, MOST_CELLS) if isinstance(mechanism, Ordinal) else mechanism.size
         self.spacing = (mechanism.size - 1) / (cells - 1)
         self.points = np.rint(np.arange(cells) * self.spacing).astype(np.int64)
         self.starts = np.append(0, (self.points[:-1] + self.points[1:]) // 2 + 1)
@@ -91,6 +110,8 @@ class Denoiser:
 
     def estimated_prior(self) -> Floats:
         """The distribution under which the copy is likeliest, by expectation maximisation from a uniform start."""
+        if isinstance(self.mechanism, Realistic):  # such a copy shows the distribution as it is
+            return self.observed / max(self.observed.sum(), 1)
         observed, matrix = self._outcomes()
         prior, likelihood, seen = np.full(len(self.points), 1 / len(self.points)), -math.inf, observed > 0
         same, other = self.mechanism.probability(np.zeros(2, int), np.arange(2))
@@ -110,8 +131,23 @@ class Denoiser:
         if isinstance(self.mechanism, Categorical):
             same, other = self.mechanism.probability(np.zeros(2, int), np.arange(2))
             return np.where(prior * same >= prior.max() * other, own, prior.argmax())
+        if isinstance(self.mechanism, Ranked):
+            return self._posterior_means(prior)
         joint = prior[:, None] * self.mechanism.transitions()
         if isinstance(self.mechanism, Ordinal) or isinstance(self.plan.marking.domain, Grid):
             total = joint.sum(axis=0)
             return np.rint(np.divide(own @ joint, total, out=own.astype(float), where=total > 0)).astype(np.intp)
         return np.where(joint.diagonal() >= joint.max(axis=0), own, joint.argmax(axis=0))
+
+    def _posterior_means(self, prior: Floats) -> NDArray[np.intp]:
+        """Each is rounded to the nearest cell that the prior allows, so that a price stays one of the prices."""
+        domain, possible = self.plan.marking.domain, np.flatnonzero(prior > 0)
+        if not len(possible):
+            return np.arange(len(prior))
+        values = (self.points if isinstance(domain, Grid) or not domain.numbers else np.array(domain.numbers)).astype(
+            float
+        )
+        below = self.mechanism.cumulative(self.points[:, None], np.append(self.starts, domain.size)[None, :])
+        joint = prior[:, None] * np.maximum(np.diff(below, axis=1), 0)
+        means = np.divide(values @ joint, joint.sum(axis=0), out=values.copy(), where=joint.sum(axis=0) > 0)
+        return possible[np.abs(means[:, None] - values[possible]).argmin(axis=1)]

@@ -1,4 +1,4 @@
-"""Unbiased counts from a copy, with their standard errors.
+"""Unbiased counts of one column with plain noise, with their standard errors.
 
 A count is the sum of some f(value) over the true rows. With T the matrix of P(output | value) and g = T⁻¹f, the sum of
 g(output) over the copy has that mean, and the sum of g² - T⁻¹(f²) has its variance as mean.
@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.analysis.correction.inverses import NARROW_NOISE, Responses, neighbour_weights
 from dpfp.core.method.mechanisms import Bitwise, Floats, Mechanism, Ordinal
 
 Counts = NDArray[np.int64]
 
 MAX_BINS = 4096
 _DEFAULT_BINS = 100
-_NARROW_NOISE = 2  # steps; up to this scale, single values of an ordinal column can be counted
 _LEAST_SIGNAL = 0.05  # the smallest eigenvalue of a bitwise matrix that a default bin width leaves
 _TOLERANCE = 1e-6
 
@@ -68,7 +68,7 @@ class Bins:
 
 
 def _is_narrow(mechanism: Ordinal) -> bool:
-    return mechanism.rate * _NARROW_NOISE >= 1
+    return mechanism.rate * NARROW_NOISE >= 1
 
 
 def _default_width(mechanism: Mechanism) -> int:
@@ -88,21 +88,19 @@ def _default_width(mechanism: Mechanism) -> int:
 def _categorical(mechanism: Mechanism, observed: Counts) -> Iterator[tuple[float, float]]:
     rows, same = int(observed.sum()), 1 - mechanism.lowest_density()
     other = mechanism.lowest_density() / (mechanism.size - 1)
-    counts = (observed - rows * other) / (same - other)
+    counts = Responses.before(observed, other)
     possible = np.clip(counts, 0, rows)
     variances = (possible * same * (1 - same) + (rows - possible) * other * (1 - other)) / (same - other) ** 2
     return zip(counts.tolist(), variances.tolist(), strict=True)
 
 
 def _ordinal(mechanism: Ordinal, observed: Counts, bins: Bins, start: int, stop: int) -> tuple[float, float]:
-    """T⁻¹ is tridiagonal: it takes away a multiple of the second difference, and of the first at either end."""
     last, reach = mechanism.size - 1, bins.blur + 1
     low = max(start - reach, 0)
     seen = low + np.flatnonzero(observed[low : stop + reach])
     codes = np.concatenate([seen, np.clip([start - 1, start, stop - 1, stop], 0, last)])
     weights = np.append(observed[seen], [0] * 4)
-    at_end = (codes == 0) | (codes == last)
-    factors = np.where(at_end, 1, 1 / -math.expm1(-mechanism.rate)) / math.expm1(mechanism.rate)
+    factors = neighbour_weights(mechanism, codes)
     below, f, above = (bins.membership(start, stop, np.clip(codes + shift, 0, last)) for shift in (-1, 0, 1))
     g = f - factors * (below - 2 * f + above)
     squares = f**2 - factors * (below**2 - 2 * f**2 + above**2)

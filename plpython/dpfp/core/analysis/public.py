@@ -1,34 +1,50 @@
 """What a recipient may know about a column. Every field is listed by hand, so that nothing private comes along."""
 
 import math
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from dpfp.core.arrays.numbers import decimal_text
+from dpfp.core.datasets.links import Link
 from dpfp.core.method.mechanisms import Bitwise, Mechanism, Ordinal
-from dpfp.core.planning.domains import Grid, Labels
-from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.method.realistic import Ranked, Realistic
+from dpfp.core.planning.datatypes import DataType
+from dpfp.core.planning.domains import Domain, Labels
+from dpfp.core.planning.plans import SUBJECT, After, ColumnPlan, Follows, Joint, Marking, NotBefore, Related
 
 FORMAT = 1
+NUMBER = DataType("numeric", "numeric", "numeric")  # of a gap
+
+
+def _text(datatype: DataType, domain: Domain, code: int) -> str:
+    if isinstance(domain, Labels):
+        return domain.labels[code]
+    text = datatype.literal(domain.point(code))
+    return text.replace("+00", f" {domain.zone}") if domain.zone else text
 
 
 def value_text(plan: ColumnPlan, code: int) -> str:
     """A value of the domain as PostgreSQL reads it under any DateStyle and TimeZone."""
-    domain = plan.marking.domain
+    return _text(plan.type, plan.marking.domain, code)
+
+
+def _domain(datatype: DataType, marking: Marking) -> dict[str, Any]:
+    domain = marking.domain
+    described: dict[str, Any] = {"size": domain.size} | ({} if marking.last is None else {"last": marking.last})
     if isinstance(domain, Labels):
-        return domain.labels[code]
-    text = plan.type.literal(domain.point(code))
-    return text.replace("+00", f" {domain.zone}") if domain.zone else text
+        return described | {"values": list(domain.labels)} | ({"ignores_case": True} if domain.ignores_case else {})
+    described |= {"min": _text(datatype, domain, 0), "max": _text(datatype, domain, domain.size - 1)}
+    described |= {"step": decimal_text(domain.step), "time_zone": domain.zone}
+    return described | ({"utc_offset": int(domain.shift)} if domain.zone else {})
 
 
-def _domain(plan: ColumnPlan) -> dict[str, Any]:
-    domain = plan.marking.domain
-    if not isinstance(domain, Grid):
-        return {"size": domain.size, "values": domain.labels}
-    ends = {"min": value_text(plan, 0), "max": value_text(plan, domain.size - 1)}
-    return {"size": domain.size, **ends, "step": decimal_text(domain.step), "time_zone": domain.zone}
-
-
-def _noise(mechanism: Mechanism) -> dict[str, float]:
+def _noise(mechanism: Mechanism) -> dict[str, Any]:
+    if isinstance(mechanism, Realistic):
+        measured = mechanism.measured
+        weights = {"epsilon_weights": measured.epsilon, "weights": list(measured.counts)}
+        if isinstance(mechanism, Ranked):
+            return weights | {"edges": list(measured.edges), "by_rows": mechanism.by_rows}
+        return weights
     if isinstance(mechanism, Bitwise):
         return {"bits": mechanism.bits, "flip": mechanism.flip_probability}
     if isinstance(mechanism, Ordinal):
@@ -37,18 +53,76 @@ def _noise(mechanism: Mechanism) -> dict[str, float]:
     return {"same": 1 - mechanism.lowest_density(), "other": other}
 
 
-def describe(plan: ColumnPlan) -> dict[str, Any]:
-    """An element of "columns" in dpfp_settings()."""
+def _marking(datatype: DataType, marking: Marking) -> dict[str, Any]:
+    described = {
+        "mechanism": marking.mechanism_name,
+        "domain": _domain(datatype, marking),
+        "epsilon": marking.epsilon,
+        "epsilon_full_range": marking.epsilon_full_range,
+        "sensitivity": decimal_text(marking.sensitivity_in_units) if marking.mechanism.ordered else None,
+        "noise": _noise(marking.mechanism),
+    }
+    plain = marking.pooled is None and marking.label is None and marking.weights is None
+    return described if plain else described | {"epsilon_pooled": marking.epsilon_pooled}
+
+
+def _relation(relation: Related, names: Mapping[int, str]) -> dict[str, Any]:
+    if isinstance(relation, Follows):
+        lookup = {"lookup": list(relation.table), "keeps_nulls": relation.keeps_nulls}
+        return {"follows": {"column": names[relation.parent], **lookup}}
+    if isinstance(relation, After):
+        gap = _marking(NUMBER, relation.gap) if relation.gap else decimal_text(relation.fixed)
+        bases = [names[base] for base in relation.bases]
+        return {"after": {"columns": bases, "gap": gap, "tick": decimal_text(relation.tick)}}
+    if isinstance(relation, NotBefore):
+        least = {"least": decimal_text(relation.least), "tick": decimal_text(relation.tick)}
+        return {"not_before": {"columns": [names[base] for base in relation.bases], **least}}
+    if isinstance(relation, Joint):
+        noise = _marking(NUMBER, relation.noise) | {"domain": {"size": len(relation.rows)}}
+        members = [names[member] for member in relation.members]
+        return {"joint": {"columns": members, "rows": [list(row) for row in relation.rows], **noise}}
+    return {"shifted": {"days": relation.days}}
+
+
+def _related_to(marking: Marking) -> tuple[int, ...]:
+    match marking.relation:
+        case Follows(parent=parent):
+            return (parent, *marking.per)
+        case After(bases=others) | NotBefore(bases=others) | Joint(members=others):
+            return (*others, *marking.per)
+    return marking.per
+
+
+def describe(plan: ColumnPlan, names: Mapping[int, str]) -> dict[str, Any]:
+    """An element of "columns" in dpfp_settings(). `names` has the view's columns, by position."""
     assert plan.action != "omit", "even the name of an omitted column is private"
-    described = {"name": plan.name, "type": plan.type.sql, "mechanism": plan.mechanism_name}
+    datatype = plan.type
+    described: dict[str, Any] = {"name": plan.name, "type": datatype.sql, "mechanism": plan.mechanism_name}
+    if (base := datatype.measure or datatype.base) not in (datatype.sql, "text"):
+        described["base_type"] = base
     if plan.action != "mark":
         return described
     marking = plan.marking
-    return {
-        **described,
-        "domain": _domain(plan),
-        "epsilon": marking.epsilon,
-        "epsilon_full_range": marking.mechanism.epsilon_full_range,
-        "sensitivity": None if plan.mechanism_name == "categorical" else decimal_text(marking.sensitivity_in_units),
-        "noise": _noise(marking.mechanism),
-    }
+    described |= _marking(datatype, marking)
+    if not names.keys() >= {*_related_to(marking)} - {SUBJECT}:  # one of them has been omitted since
+        return described | {"correctable": False}
+    if marking.relation:
+        described |= _relation(marking.relation, names)
+    if marking.per:
+        described |= {"per_person": True} if SUBJECT in marking.per else {"per": [names[at] for at in marking.per]}
+    return described
+
+
+def describe_member(name: str, links: Sequence[Link], names: Collection[str]) -> dict[str, Any]:
+    """What the settings of a table of a dataset have besides. `names` are the view's columns."""
+    described = [
+        {
+            "columns": list(link.columns),
+            "parent": link.parent,
+            "parent_columns": list(link.parent_columns),
+            "to_subject": link.to_subject,
+        }
+        for link in links
+        if {*link.columns} <= {*names}
+    ]
+    return {"table": name, "links": described}

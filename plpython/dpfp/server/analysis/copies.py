@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from dpfp.core.analysis import public
 from dpfp.core.errors import NOT_PERMITTED, UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.plans import ColumnPlan
@@ -23,6 +24,15 @@ class Copy:
     scheme: str
     key_columns: list[str]
     plans: list[ColumnPlan]
+    names: dict[int, str]  # of all the view's columns, by position
+    has_lost_rows: bool
+    member: db.Row  # its name and links, in a dataset
+
+    def settings(self) -> db.Row:
+        columns = [public.describe(plan, self.names) for plan in self.plans]
+        settings = {"format": public.FORMAT, "scheme": self.scheme, "key_columns": self.key_columns, "columns": columns}
+        weighed = any(plan.action == "mark" and (plan.marking.drawn or plan.marking).weights for plan in self.plans)
+        return settings | self.member | ({"rows_withdrawn": self.has_lost_rows} if weighed else {})
 
     def marked(self, name: str | None) -> ColumnPlan:
         """An omitted column gets the same answer as one that never was."""
@@ -30,6 +40,8 @@ class Copy:
         if name is None or name not in plans:
             message = "the column is NULL" if name is None else f'{self.view.label} has no column "{name}"'
             raise Refusal(message, hint=f"You can read {quoted(plans)}.", sqlstate=UNDEFINED_COLUMN)
+        if plans[name].action == "compute":
+            raise Refusal(f'column "{name}" is computed from others', hint="Name the columns that it is computed from.")
         if plans[name].action != "mark":
             raise Refusal(f'column "{name}" has no noise', hint="Its values are the true ones; use them as they are.")
         return plans[name]
@@ -52,8 +64,10 @@ def _shown_by(view: Relation, readable: set[str]) -> Copy:
         hint = "Name a view that dpfp_share() returned. They are in schema dpfp_shares."
         raise Refusal(f"{view.label} is not a recipient's view", hint=hint, sqlstate=UNDEFINED_OBJECT)
     release = next(release for release in releases.of(source) if release.number == share.last_release)
-    plans = [plan for plan in release.plans if plan.name in readable and plan.action != "omit"]
-    return Copy(view, source.settings.scheme, release.key_columns, plans)
+    shown = release.shown
+    plans, names = [plan for plan in shown if plan.name in readable], {plan.position: plan.name for plan in shown}
+    member = public.describe_member(view.name, release.links, names.values()) if source.dataset_id else {}
+    return Copy(view, source.settings.scheme, release.key_columns, plans, names, release.hidden_rows > 0, member)
 
 
 def get(oid: int | None) -> Copy:
@@ -64,3 +78,8 @@ def get(oid: int | None) -> Copy:
     if sources.behind_view(view):
         view.lock()  # so that no reissue comes between reading the settings and reading the rows
     return _shown_by(view, {row["attname"] for row in db.rows(_READABLE, view.oid)})
+
+
+def beside(copy: Copy, name: str) -> Copy:
+    """Another view of the same dataset and recipient."""
+    return get(db.value("SELECT to_regclass($1)::oid::bigint", db.quote(copy.view.schema, name)))

@@ -11,15 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.analysis.denoising import Denoiser
+from dpfp.core.analysis.kinship import Kin, kin_of
 from dpfp.core.analysis.public import value_text
 from dpfp.core.errors import NOT_PERMITTED, Refusal
 from dpfp.core.method.mechanisms import Floats
 from dpfp.core.planning.domains import Grid
-from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.plans import Follows
 from dpfp.server.analysis import copies
 from dpfp.server.analysis.copies import Copy
 from dpfp.server.postgres import db
-from dpfp.server.postgres.catalog import as_text
+from dpfp.server.postgres.catalog import as_text, from_base, to_base
 from dpfp.server.postgres.messages import literal, notice, quoted
 from dpfp.server.postgres.operations import operation
 from dpfp.server.store import layout
@@ -33,7 +34,7 @@ def _array(texts: Iterable[object], sql_type: str) -> str:
 def _cell(denoiser: Denoiser, value: str) -> str:
     """SQL for the number of a value's cell, from 1, or for NULL if the value passes through."""
     plan, datatype, domain = denoiser.plan, denoiser.plan.type, denoiser.plan.marking.domain
-    typed, starts = f"{value}::{datatype.base}", denoiser.starts.tolist()
+    typed, starts = to_base(value, datatype), denoiser.starts.tolist()
     if not isinstance(domain, Grid):
         if datatype.ordered:
             code = f"array_position({_array(domain.labels, datatype.base)}, {typed})"
@@ -59,21 +60,26 @@ def _nearest_seen(denoiser: Denoiser, guesses: NDArray[np.intp]) -> NDArray[np.i
     return cells[np.searchsorted((cells[:-1] + cells[1:]) / 2, guesses)]
 
 
-def _guess(copy: Copy, denoiser: Denoiser, prior: Floats) -> tuple[str, str]:
-    """SQL for a denoised column, and the join that it needs."""
+def _guess(copy: Copy, kin: Kin, denoiser: Denoiser, prior: Floats) -> tuple[dict[int, str], str]:
+    """SQL for a denoised column and for those that follow it, by position, and the join that they need."""
     plan, guesses = denoiser.plan, denoiser.guesses(prior)
-    value = f"copy.{db.quote(plan.name)}"
+    shown = {each.position: db.quote("copy", each.name) for each in kin.plans}
+    value, datatype = shown[plan.position], plan.type
     cell = _cell(denoiser, value)
-    if not layout.typed_columns(plan):
+    if not layout.typed_columns(plan) and not kin.followers:
         texts = (value_text(plan, code) for code in denoiser.points[guesses].tolist())
-        return f"coalesce({_array(texts, plan.type.base)}[{cell}], {value})::{plan.type.base}", ""
-    alias, order = f"example_{plan.position}", f", {value}::{plan.type.base}" * plan.type.ordered
-    examples = f"SELECT DISTINCT ON (1) {cell} AS cell, {value} AS value FROM {copy.view.sql} AS copy ORDER BY 1{order}"
+        guess = from_base(f"{_array(texts, datatype.base)}[{cell}]", datatype)
+        return {plan.position: f"coalesce({guess}, {value})::{datatype.sql}"}, ""
+    alias, columns = f"example_{plan.position}", ", ".join(f"{each} AS v{place}" for place, each in shown.items())
+    order = f"1, num_nulls({', '.join(shown.values())}){f', {to_base(value, datatype)}' * datatype.ordered}"
+    examples = f"SELECT DISTINCT ON (1) {cell} AS cell, {columns} FROM {copy.view.sql} AS copy ORDER BY {order}"
     wanted = f"{_array(_nearest_seen(denoiser, guesses) + 1, 'int')}[{cell}]"
-    return (
-        f"CASE WHEN {alias}.cell IS NULL THEN {value} ELSE {alias}.value END",
-        f" LEFT JOIN ({examples}) AS {alias} ON {alias}.cell = {wanted}",
-    )
+    values = {}
+    for each in kin.plans:
+        own, relation = shown[each.position], each.marking.relation
+        kept = f" OR num_nulls({own}) = 1" * (isinstance(relation, Follows) and relation.keeps_nulls)
+        values[each.position] = f"CASE WHEN {alias}.cell IS NULL{kept} THEN {own} ELSE {alias}.v{each.position} END"
+    return values, f" LEFT JOIN ({examples}) AS {alias} ON {alias}.cell = {wanted}"
 
 
 def _copy_of(row_type: int | None) -> Copy:
@@ -87,10 +93,20 @@ def _copy_of(row_type: int | None) -> Copy:
     return copy
 
 
-def _chosen(copy: Copy, columns: list[str] | None) -> list[ColumnPlan]:
-    if columns is None:
-        return [plan for plan in copy.plans if plan.action == "mark"]
-    return [copy.marked(name) for name in dict.fromkeys(columns)]
+def _chosen(copy: Copy, columns: list[str] | None) -> dict[str, Kin]:
+    """By the name of the column that the others follow."""
+    marked = [plan for plan in copy.plans if plan.action == "mark"]
+    plans = marked if columns is None else [*map(copy.marked, columns)]
+    found = {kin.root.name: kin for kin in (kin_of(plan, copy.plans) for plan in plans)}
+    if tied := [plan.name for kin in found.values() if not kin.is_free for plan in kin.plans]:
+        detail = (
+            "They are tied to other columns, or to other rows, and a guess at one alone could make a row impossible."
+        )
+        notice(f"left as they are: {quoted(tied)}", detail)
+    found = {name: kin for name, kin in found.items() if kin.is_free}
+    if added := [plan.name for kin in found.values() for plan in kin.plans if plan not in plans]:
+        notice(f"also denoised: {quoted(added)}", "They are looked up from a chosen column, or it from them.")
+    return found
 
 
 def _supplied(copy: Copy, denoisers: dict[str, Denoiser], prior: str | None) -> dict[str, Floats]:
@@ -98,24 +114,35 @@ def _supplied(copy: Copy, denoisers: dict[str, Denoiser], prior: str | None) -> 
     if not isinstance(entries, dict):
         raise Refusal("prior must be a JSON object", hint="""Write prior => '{"column": {"a": 0.7, "b": 0.3}}'.""")
     for name in entries.keys() - denoisers.keys():
-        raise Refusal(f'column "{copy.marked(name).name}" has a prior, but is not in columns', hint="Add it there.")
+        kin = kin_of(copy.marked(name), copy.plans)
+        if not kin.is_free or kin.root.name != name:
+            hint = f'Give the prior of "{kin.root.name}", which it follows.' if kin.is_free else "Leave its prior out."
+            raise Refusal(f'column "{name}" has a prior, but is not denoised by itself', hint=hint)
+        raise Refusal(f'column "{name}" has a prior, but is not in columns', hint="Add it there.")
     return {name: denoisers[name].supplied_prior(weights) for name, weights in entries.items()}
 
 
 @operation
 def query(row_type: int | None, prior: str | None, columns: list[str] | None) -> str:
     copy = _copy_of(row_type)
-    denoisers = {plan.name: Denoiser(plan) for plan in _chosen(copy, columns)}
+    chosen = _chosen(copy, columns)
+    denoisers = {name: Denoiser(kin.root) for name, kin in chosen.items()}
     priors = _supplied(copy, denoisers, prior)
     if fine := [name for name, denoiser in denoisers.items() if denoiser.too_fine]:
         notice(f"left as they are: {quoted(fine)}", "Their noise is narrower than 1/250 of their range.")
     active = [denoiser for denoiser in denoisers.values() if not denoiser.too_fine]
     if active:
         copy.scan([denoiser.plan for denoiser in active], lambda plan, codes: denoisers[plan.name].add(codes))
-    parts = {plan.name: (f"copy.{db.quote(plan.name)}", "") for plan in copy.plans}
-    for denoiser in active:
-        db.check_for_interrupts()
+    values, joins = {plan.position: db.quote("copy", plan.name) for plan in copy.plans}, ""
+    for denoiser in db.interruptible(active):
         name = denoiser.plan.name
-        parts[name] = _guess(copy, denoiser, priors[name] if name in priors else denoiser.estimated_prior())
-    values, joins = zip(*parts.values(), strict=True)
-    return f"SELECT {', '.join(values)} FROM {copy.view.sql} AS copy{''.join(joins)}"
+        guessed, join = _guess(
+            copy, chosen[name], denoiser, priors[name] if name in priors else denoiser.estimated_prior()
+        )
+        values, joins = values | guessed, joins + join
+    for plan in copy.plans:
+        if formula := plan.formula:
+            named = zip(formula.inputs, formula.names, strict=True)
+            inputs = ", ".join(f"{values[position]} AS {db.quote(name)}" for position, name in named)
+            values[plan.position] = f"(SELECT {formula.sql} FROM (SELECT {inputs}) AS guessed)::{plan.type.sql}"
+    return f"SELECT {', '.join(values.values())} FROM {copy.view.sql} AS copy{joins}"
