@@ -1,0 +1,102 @@
+"""`dpfp tabulate` and `dpfp regress`."""
+
+import math
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from dpfp.client.console import Console, Message
+from dpfp.client.errors import Failure
+from dpfp.client.wording import printable
+
+NAMES = ("tabulate", "regress")
+
+_COLUMN = "such as sex, customer.country, 'age at 30 50', 'age by 10' or 'seen by month'"
+
+
+def add_parsers(command: Callable[[str, str], ArgumentParser]) -> None:
+    tabulate = command("tabulate", "count, sum and average an exported copy, corrected for its noise")
+    regress = command("regress", "fit a model to an exported copy, corrected for its noise")
+    for each in (tabulate, regress):
+        each.add_argument("file", metavar="FILE", type=Path, help="as dpfp export wrote it; one table of a dataset")
+    tabulate.add_argument("group_by", metavar="COLUMN", nargs="*", help=f"up to three to group by, {_COLUMN}")
+    tabulate.add_argument("-m", "--measure", metavar="COLUMN", help="to sum and average, such as age or 'pain = mild'")
+    regress.add_argument("outcome", metavar="OUTCOME", help="the column to explain")
+    regress.add_argument("predictors", metavar="PREDICTOR", nargs="+", help=_COLUMN)
+    regress.add_argument("--family", choices=("linear", "logistic"), default="linear", help="default: %(default)s")
+    for each in (tabulate, regress):
+        each.add_argument("--settings", metavar="FILE", type=Path, help="the copy's settings (default: FILE.json)")
+        each.add_argument("--json", action="store_true", help="print the result as one JSON object, with all digits")
+        each.add_argument("-q", "--quiet", action="store_true", help="show no notices and no progress")
+
+
+def _figures(value: float | None, *errors: float | None) -> list[str]:
+    """To two digits of the first error, or to six of its own if it has none."""
+    if value is None:
+        return ["?" * bool(errors[0]), *[""] * len(errors)]
+    if not errors[0] or errors[0] < 1e-9 * max(abs(value), 1):
+        return [
+            f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}",
+            "0",
+            *(f"{error:.2g}" for error in errors[1:]),
+        ]
+    places = max(1 - math.floor(math.log10(errors[0])), 0)
+    return [f"{each:z,.{places}f}" for each in (value, *errors)]
+
+
+def _lines(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int) -> list[str]:
+    """The first columns are labels, and the last is a note."""
+    header = [*header, "note" * any(row[-1] for row in rows)]
+    cells = [[*map(printable, row)] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            cell.rjust(width) if labels <= place < len(row) - 1 else cell.ljust(width)
+            for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def _crosstab(options: Namespace, rows: list[dict[str, Any]]) -> list[str]:
+    names = ["count", "sum", "mean"] if options.measure else ["count"]
+    cells = [
+        [
+            *("NULL" if label is None else label for label in row["labels"]),
+            *(text for name in names for text in _figures(row[name], row[f"{name}_error"])),
+            row["note"] or "",
+        ]
+        for row in rows
+    ]
+    header = [*options.group_by, *(each for name in names for each in (name, "error"))]
+    return [*_lines(header, cells, len(options.group_by)), "Errors are standard errors of the noise alone."]
+
+
+def _model(rows: list[dict[str, Any]]) -> list[str]:
+    names = ("estimate", "standard_error", "total_error")
+    cells = [[row["term"], *_figures(*(row[name] for name in names)), row["note"] or ""] for row in rows]
+    meaning = "standard_error covers the noise alone. total_error adds that of taking the table as a random sample."
+    return [*_lines(["term", *names], cells, 1), meaning]
+
+
+def run(options: Namespace, console: Console) -> tuple[dict[str, Any], list[str]]:
+    """The fields for --json, and the lines for a reader."""
+    from dpfp.client.analyst import files
+    from dpfp.core.analysis.correction import regression, tabulation
+    from dpfp.core.errors import Refusal
+
+    try:
+        with console.step("Correcting"):
+            reader = files.reader(options.file, options.settings)
+            if options.command == "tabulate":
+                answer = tabulation.tabulate(reader, options.group_by, options.measure)
+            else:
+                answer = regression.regress(reader, options.outcome, options.predictors, options.family)
+    except Refusal as refusal:
+        detail = f": {refusal.detail[0].lower()}{refusal.detail[1:].rstrip('.')}" if refusal.detail else ""
+        raise Failure(refusal.message + detail, hint=refusal.hint) from None
+    for notice in answer.notices:
+        console.tell(Message("NOTICE", *notice))
+    rows = [{name: "Infinity" if value == math.inf else value for name, value in row.items()} for row in answer.rows]
+    return {"rows": rows}, _crosstab(options, answer.rows) if options.command == "tabulate" else _model(answer.rows)

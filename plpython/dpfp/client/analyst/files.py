@@ -1,0 +1,121 @@
+"""An exported file and the settings beside it. Unlike a leak, it is read strictly: nothing is guessed or skipped."""
+
+import csv
+import functools
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dpfp.client import formulas
+from dpfp.client.analyst import companions
+from dpfp.client.analyst.cells import misfit
+from dpfp.client.analyst.frames import FrameReader, Member
+from dpfp.core.analysis.correction.columns import quoted
+from dpfp.core.analysis.rebuilding import Table, rebuild
+from dpfp.core.errors import INVALID_DATA, UNDEFINED_OBJECT, Refusal
+
+_QUOTED = re.compile(r'"[^"]*(?:""[^"]*)*"')
+_EMPTY = "\ufdd0"  # stands for an empty text, which the csv module cannot tell from NULL; it is no character
+_LONGEST_CELL = 1 << 30
+
+
+def read_settings(path: Path) -> Any:
+    try:
+        return json.loads(path.read_text(encoding="utf-8-sig"))
+    except FileNotFoundError:
+        hint = (
+            "dpfp export writes the settings beside the copy. Ask its owner for that file, or name it with --settings."
+        )
+        raise Refusal(f'there are no settings at "{path}"', hint=hint, sqlstate=UNDEFINED_OBJECT) from None
+    except (ValueError, RecursionError) as error:
+        hint = "Use the settings that came with the copy."
+        raise Refusal(f'"{path}" is not JSON', detail=f"{error}.", hint=hint, sqlstate=INVALID_DATA) from None
+
+
+def _records(lines: Iterable[str]) -> Iterator[str]:
+    pending: list[str] = []
+    for line in lines:
+        if (line.count('"') % 2 == 1) != bool(pending):
+            pending.append(line)
+            continue
+        record, pending = "".join(pending) + line, []
+        yield _QUOTED.sub(lambda cell: _EMPTY if cell[0] == '""' else cell[0], record) if '""' in record else record
+    yield from pending
+
+
+def _check_header(path: Path, header: Sequence[str], table: Table) -> None:
+    if missing := [name for name in table.plans if name not in header]:
+        raise misfit(f'"{path}" has no column {quoted(missing)}')
+    if unknown := [name for name in header if name not in table.plans]:
+        raise misfit(f'"{path}" has the column {quoted(unknown)}, and its settings have not')
+    if len(header) > len(table.plans):
+        raise misfit(f'"{path}" has two columns of one name')
+
+
+def _read_csv(path: Path, table: Table, names: list[str]) -> pd.DataFrame:
+    csv.field_size_limit(_LONGEST_CELL)
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        records, rows = csv.reader(_records(file), strict=True), []
+        try:
+            _check_header(path, header := [*map(formulas.unguard, next(records, []))], table)
+            places, cells = [*map(header.index, names)], functools.lru_cache(1 << 16)(_cell)
+            for record in records:
+                if len(record) != len(header) and (record or len(header) > 1):
+                    raise misfit(
+                        f'row {records.line_num - 1:,} of "{path}" has {len(record)} cells, and not {len(header)}'
+                    )
+                rows.append([cells(record[place]) if record else None for place in places])
+        except (UnicodeDecodeError, csv.Error) as error:
+            hint = "Give the file as dpfp export wrote it: CSV in UTF-8, or Parquet."
+            raise Refusal(f'cannot read "{path}"', detail=f"{error}.", hint=hint, sqlstate=INVALID_DATA) from None
+    return pd.DataFrame(rows, index=range(len(rows)), columns=names, dtype=object)
+
+
+def _cell(text: str) -> str | None:
+    return "" if text == _EMPTY else formulas.unguard(text) or None
+
+
+def _read_parquet(path: Path, table: Table, names: list[str]) -> pd.DataFrame:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise Refusal("reading Parquet needs pyarrow", hint="Run: pip install pyarrow") from None
+    try:
+        _check_header(path, pyarrow.parquet.read_schema(path).names, table)
+        read = pyarrow.parquet.read_table(path, columns=names)
+    except pyarrow.ArrowInvalid as error:
+        hint = "Give the file as dpfp export wrote it."
+        raise Refusal(f'cannot read "{path}"', detail=str(error), hint=hint, sqlstate=INVALID_DATA) from None
+    cells = {name: ["NaN" if value != value else value for value in read[name].to_pylist()] for name in names}
+    return pd.DataFrame(cells, index=range(read.num_rows), dtype=object)
+
+
+def _member(path: Path, table: Table) -> Member:
+    def load(names: Sequence[str]) -> pd.DataFrame:
+        read = _read_parquet if path.suffix.lower() == ".parquet" else _read_csv
+        frame = read(path, table, [name for name in dict.fromkeys(names) if name in table.plans])
+        frame.attrs["exact_nulls"] = True
+        return frame
+
+    return Member(table, load)
+
+
+def reader(path: Path, settings: Path | None) -> FrameReader:
+    if path.is_dir():
+        raise Refusal(f'"{path}" is a folder', hint="Name the file of one table. Its parents are found beside it.")
+    path.stat()
+
+    @functools.cache
+    def find(name: str) -> Member | None:
+        for other in sorted(path.parent.glob(f"*{path.suffix}")):
+            if (beside := companions.settings_path(other)).exists():
+                found = read_settings(beside)
+                if isinstance(found, dict) and found.get("table") == name:
+                    return _member(other, rebuild(found))
+        return None
+
+    return FrameReader(_member(path, rebuild(read_settings(settings or companions.settings_path(path)))), find)

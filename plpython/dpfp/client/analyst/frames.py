@@ -1,0 +1,77 @@
+"""The rows that a question needs, from data frames that stand for a table and its parents."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dpfp.client.analyst import cells
+from dpfp.core.analysis.correction.columns import MOST_ROWS, Column, Rows, combined, too_many_rows
+from dpfp.core.analysis.rebuilding import Table
+from dpfp.core.arrays.texts import Indexes
+from dpfp.core.datasets.links import Link
+from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
+from dpfp.core.planning.domains import Vector
+
+
+class Member(NamedTuple):
+    table: Table
+    load: Callable[[Sequence[str]], pd.DataFrame]  # gives at least those columns
+
+
+class FrameReader:
+    def __init__(self, own: Member, find: Callable[[str], Member | None]) -> None:
+        self.own, self.find, self.table = own, find, own.table
+
+    def _member(self, path: tuple[Link, ...]) -> Member:
+        if not path or path[-1].parent == self.table.name:
+            return self.own
+        if (member := self.find(path[-1].parent)) is None:
+            hint = (
+                "Keep a dataset's files and their settings in one folder. In Python, pass that table's Copy in parents."
+            )
+            raise Refusal(f'table "{path[-1].parent}" is not at hand', hint=hint, sqlstate=UNDEFINED_OBJECT)
+        return member
+
+    def parent(self, link: Link) -> Table:
+        return self._member((link,)).table
+
+    def read(self, columns: Sequence[Column], grouped: Sequence[Column]) -> Rows:
+        paths = sorted(
+            {column.path[:length] for column in columns for length in range(len(column.path) + 1)} | {()}, key=len
+        )
+        frames = {}
+        for path in paths:
+            keys = [
+                *(path[-1].parent_columns if path else ()),
+                *(name for each in paths if each[:-1] == path and each for name in each[-1].columns),
+            ]
+            frames[path] = self._member(path).load([*(column.name for column in columns if column.path == path), *keys])
+        places: dict[tuple[Link, ...], Indexes] = {(): np.arange(len(frames[()]))}
+        for path in paths[1:]:
+            own = self._keys(path[:-1], frames[path[:-1]], path[-1].columns)
+            parents = self._keys(path, frames[path], path[-1].parent_columns)
+            places[path] = np.append(_matched(own, parents, path[-1]), -1)[places[path[:-1]]]
+        found: dict[Column, tuple[Vector, Indexes]] = {}
+        for column in columns:
+            distinct, indexes = cells.read(frames[column.path], column.plan)
+            found[column] = distinct, np.append(indexes, len(distinct) - 1)[places[column.path]]
+        firsts, numbers = combined(np.zeros(len(places[()]), np.intp), *(indexes for _, indexes in found.values()))
+        if len(firsts) > MOST_ROWS:
+            raise too_many_rows()
+        vectors = {column: distinct[indexes[firsts]] for column, (distinct, indexes) in found.items()}
+        return Rows(vectors, np.bincount(numbers).astype(np.float64))
+
+    def _keys(self, path: tuple[Link, ...], frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+        table = self._member(path).table
+        plans = [Column(path, name, table).beside(name).plan for name in names]
+        return pd.DataFrame({place: cells.keys(frame, plan) for place, plan in enumerate(plans)})
+
+
+def _matched(own: pd.DataFrame, parents: pd.DataFrame, link: Link) -> Indexes:
+    """The place of each row's parent, or -1."""
+    parents = parents.dropna().assign(place=lambda keys: keys.index)
+    if parents.duplicated(list(own.columns)).any():
+        raise cells.misfit(f'two rows of "{link.parent}" have the same key')
+    return own.merge(parents, how="left", on=list(own.columns))["place"].fillna(-1).to_numpy(np.intp)
