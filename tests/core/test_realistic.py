@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
+from dpfp.core.arrays.piecewise import Piecewise
 from dpfp.core.method import weights
 from dpfp.core.method.keys import derive
 from dpfp.core.method.mechanisms import Categorical, Ordinal, geometric_below
@@ -175,3 +178,11 @@ def test_weights_add_up_to_the_rows_and_cost_at_most_a_quarter():
     assert sum(measured.counts) == pytest.approx(20_000, abs=1)
     assert weights.cost(2, 1_000_000, 5, False) == 0.04
     assert weights.cost(2, 100, 5, False) is None
+
+
+@given(st.lists(st.floats(0, 3), min_size=1, max_size=30), st.lists(st.floats(0, 4), min_size=1, max_size=50))
+def test_the_quick_interpolation_is_numpys(knots, arguments):
+    xs = np.sort(np.round([0, *knots], 5))
+    ys = np.arange(len(xs), dtype=float) ** 2
+    points = np.array([*arguments, *xs])
+    assert Piecewise(xs, ys, busy=1)(points) == pytest.approx(np.interp(points, xs, ys))

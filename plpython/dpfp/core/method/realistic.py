@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.arrays.piecewise import Piecewise
 from dpfp.core.method.keys import Uniform
 from dpfp.core.method.mechanisms import Categorical, Codes, Floats, Mechanism, Ordinal, fractions, geometric_below
 from dpfp.core.method.weights import Weights
@@ -22,7 +23,6 @@ MOST_SENSITIVITIES = 100  # in a domain; with more, the noise is too narrow to b
 _SHARE_OF_ROWS = 0.1  # in one Δ
 _ROOM = STEPS - 1  # the most that neighbouring codes are apart, leaving a point for rounding
 _SPILL = 0.002  # of the rows: how many are shown past the last date that has weight
-_MOST_TABULATED = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class Realistic(Mechanism):
 
     measured: Weights = field(kw_only=True)
 
-    @property
+    @cached_property
     def edges(self) -> Integers:
         return np.array(self.measured.edges)
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         return self.measured.shares
 
@@ -135,18 +135,13 @@ class Ranked(Realistic):
             np.concatenate([places[:-1], [gap_from], gap_from + _ROOM * (1 + logs / _SHARE_OF_ROWS)]),
         )
 
-    def _exact_places(self, codes: Integers) -> Floats:
-        return np.interp(codes + 0.5, *self._line)
-
     @cached_property
-    def _place_table(self) -> Codes:
-        return self._exact_places(np.arange(self.size)).astype(np.int32)
+    def _place_of(self) -> Piecewise:
+        return Piecewise(*self._line, busy=self.measured.edges[-1])
 
     def places(self, codes: Integers) -> Codes:
         """ε holds between two codes whose places are at most STEPS apart."""
-        if self.size <= min(_MOST_TABULATED, 64 * codes.size):
-            return self._place_table.take(codes, mode="clip")
-        return self._exact_places(codes).astype(np.int32)
+        return self._place_of(np.maximum(codes, 0) + 0.5).astype(np.int32)
 
     @cached_property
     def plain(self) -> Ordinal:
@@ -184,10 +179,14 @@ class Ranked(Realistic):
             np.concatenate([edges, codes[later], [self.size]]),
         )
 
+    @cached_property
+    def _code_at(self) -> Piecewise:
+        return Piecewise(*self._ranking[1:], busy=1)
+
     def draw(self, values: Codes, uniform: Uniform) -> Codes:
-        points, (begins, ranks, codes) = self.plain.draw(self.places(values), uniform), self._ranking
+        points, begins = self.plain.draw(self.places(values), uniform).astype(np.intp), self._ranking[0]
         drawn = begins.take(points) + fractions(uniform(2)) * np.diff(begins).take(points)
-        return np.minimum(np.interp(drawn, ranks, codes).astype(np.int32), self.size - 1)
+        return np.minimum(self._code_at(drawn).astype(np.int32), self.size - 1)
 
     def _points_at(self, codes: Integers) -> tuple[Integers, Floats]:
         """The point of the line at which the outputs reach each code, and how much of that point lies before."""

@@ -23,7 +23,7 @@ def dump(value: Any) -> Any:
         given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
         return {field.name: dump(item) for field, item in given if item != field.default}
     if isinstance(value, tuple):
-        return [dump(item) for item in value]
+        return list(map(dump, value)) if value and isinstance(value[0], tuple) else list(value)
     return str(value) if isinstance(value, Fraction) else value
 
 
@@ -42,7 +42,8 @@ def load(annotation: Any, stored: Any) -> Any:
     if isinstance(annotation, UnionType) or typing.get_origin(annotation) is typing.Union:
         return load(_choose(arguments, stored), stored)
     if typing.get_origin(annotation) is tuple:
-        return tuple(stored) if arguments[0] in (int, str) else tuple(load(arguments[0], item) for item in stored)
+        plain = arguments[0] in (int, float, str)
+        return tuple(map(arguments[0] if plain else functools.partial(load, arguments[0]), stored))
     if isinstance(annotation, type) and dataclasses.is_dataclass(annotation):
         return annotation(**{name: load(_hints(annotation)[name], item) for name, item in stored.items()})
     return annotation(stored)
