@@ -24,6 +24,7 @@ from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import from_base
 
 _EXACT_POWERS_OF_TEN = 22
+_SAFE_ORIGIN = 2_000_000  # one less is still an integer and a date
 
 
 def cell_format(plan: ColumnPlan) -> CellFormat:
@@ -93,13 +94,20 @@ def domain_columns(release_id: int, plan: ColumnPlan) -> list[str]:
     return [f"(SELECT {value} {stored}) AS {name}_{place}" for name, value in values.items()]
 
 
+def _point(plan: ColumnPlan, grid: Grid, stored: str) -> str:
+    """SQL for the point of a stored code, which counts from 1. Each operator that a row is spared speeds up a scan."""
+    place, kind, is_date = plan.position, plan.type.kind, plan.type.kind == "date"
+    if kind in ("integer", "date") and grid.step == 1 and -_SAFE_ORIGIN < grid.origin < _SAFE_ORIGIN:
+        return f"(SELECT origin_{place} - 1) + {stored}{'::int4' * is_date}"
+    return f"origin_{place} + ({stored} - 1){'::int4' * is_date} * step_{place}"
+
+
 def _decoded(plan: ColumnPlan, bit: str) -> str:
     place, bits, domain, base = plan.position, cell_format(plan).code_bits, plan.marking.domain, _marked_type(plan)
     code = f"((cell_{place} << ({bit} * {bits})) >> {SLOT_BITS + bits})"
     if isinstance(domain, Labels):
         return f"labels_{place}[{code}]::{base}"
-    steps = f"(NULLIF({code}, 0) - 1){'::int4' * (plan.type.kind == 'date')}"
-    value = f"origin_{place} + {steps} * step_{place}"
+    value = _point(plan, domain, f"NULLIF({code}, 0)")
     if has_rests(plan):
         rest = f"CASE {bit} WHEN 0 THEN rest0_{place} ELSE rest1_{place} END"
         value += f" + {rest}::int4" if plan.type.kind == "date" else f" + {rest} * interval '1 microsecond'"
