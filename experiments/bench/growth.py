@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from experiments.bench.clock import seconds_and_megabytes
 from experiments.bench.jobs import Result
-from experiments.bench.tables import Shape
+from experiments.bench.tables import TEXT, Shape
 from sandbox.cluster import Cluster
 
 FACTOR = 10
@@ -18,11 +18,13 @@ def _measure(cluster: Cluster, shape: Shape, rows: int, repeats: int) -> dict[st
         runs = []
         for _ in range(repeats):
             with cluster.connect("growth") as session:
+                shape.choose_noise(session)
                 session.execute("SELECT dpfp_plan('warm_up')")
                 runs.append(seconds_and_megabytes(session, statement))
         return statistics.median(seconds for seconds, _ in runs), max(megabytes for _, megabytes in runs)
 
     with cluster.database("growth") as connection:
+        shape.choose_noise(connection)
         shape.create(connection, "warm_up", 100)
         shape.create(connection, "source", rows)
         results = {"share": run("SELECT dpfp_share('source', 'sp_1')")}
@@ -30,7 +32,7 @@ def _measure(cluster: Cluster, shape: Shape, rows: int, repeats: int) -> dict[st
         connection.execute("CREATE TABLE leak AS TABLE dpfp_shares.source_sp_1")
         connection.execute("VACUUM")
         results["accuse"] = run("SELECT dpfp_accuse('leak')")
-        new_key = "-id" if shape.name == "text" else "md5(id::text)::uuid"
+        new_key = "-id" if shape.key == TEXT.key else "md5(id::text)::uuid"
         connection.execute(f"UPDATE source SET id = {new_key} WHERE id IN (SELECT id FROM source LIMIT {rows // 100})")
         connection.execute("VACUUM source")
         results["refresh"] = run("SELECT dpfp_refresh('source')")

@@ -1,6 +1,6 @@
-"""The benchmark's two tables. Their values are hashes of the row number, so every run has the same ones."""
+"""The benchmark's tables. Their values are hashes of the row number, so every run has the same ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sandbox.cluster import Connection
 from sandbox.datasets import NURSERY
@@ -21,6 +21,10 @@ class Shape:
     columns: dict[str, str]
     filter: str
     group: str
+    realistic: bool = False
+
+    def choose_noise(self, connection: Connection) -> None:
+        connection.execute(f"SET dpfp.realistic = {self.realistic}")
 
     def create(self, connection: Connection, table: str, rows: int) -> None:
         columns = ", ".join(f"{value} AS {name}" for name, value in self.columns.items())
@@ -54,3 +58,4 @@ MIXED = Shape(
     "age > 65 AND region = 'north'",
     "age, status",
 )
+SHAPES = [TEXT, MIXED, *(replace(each, name=f"{each.name}, realistic", realistic=True) for each in (TEXT, MIXED))]
