@@ -1,11 +1,15 @@
 import json
 import os
+import subprocess
+import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 from dpfp.client import cli
 from sandbox import datasets
+from tests.support import Database
 
 
 class Result(NamedTuple):
@@ -49,3 +53,18 @@ def copies(module_db):
         return [["id", *datasets.NURSERY], *map(list, rows)]
 
     return rows_of
+
+
+@pytest.fixture
+def load(cluster):
+    """Runs a folder's script in a new database that has no dpfp."""
+    with cluster.database("receiving") as connection:
+        connection.execute("DROP EXTENSION dpfp")
+
+        def run(folder, *options):
+            command = [cluster.installation.bindir / "psql", "-Xq", cluster.conninfo("receiving"), *options]
+            path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+            subprocess.run([*command, "-f", "load.sql"], cwd=folder, check=True, env={**os.environ, "PATH": path})
+            return Database(connection)
+
+        yield run

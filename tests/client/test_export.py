@@ -30,7 +30,7 @@ def test_export_writes_the_view_and_its_settings(dpfp, module_db):
     assert json.loads(Path("copy.csv.json").read_text()) == module_db.value("SELECT dpfp_settings(%s)", view)
     assert (result["source"], result["view"], result["rows"]) == ("nursery", view, 12960)
     assert result["sha256"] == hashlib.sha256(Path("copy.csv").read_bytes()).hexdigest()
-    assert sorted(os.listdir()) == ["copy.csv", "copy.csv.json"]
+    assert sorted(os.listdir()) == ["copy.csv", "copy.csv.codebook.md", "copy.csv.json"]
 
 
 def test_the_share_is_committed_before_a_row_is_written(dpfp, module_db, monkeypatch):

@@ -2,32 +2,14 @@ import hashlib
 import math
 import os
 import re
-from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
 
 from dpfp.client.wording import scientific
 from tests.client.files import as_csv, as_xlsx
+from tests.client.pages import Page
 from tests.support import SECRET
-
-
-class Page(HTMLParser):
-    def __init__(self, name):
-        super().__init__()
-        self.html, self.elements, self.text = Path(name).read_text(encoding="utf-8"), [], ""
-        self.feed(self.html)
-        self.text = " ".join(self.text.split())
-
-    def handle_starttag(self, tag, attributes):
-        self.elements.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
-
-    def positions(self, kind):
-        styles = [attributes["style"] for _, attributes in self.elements if attributes.get("class") == kind]
-        return [float(re.search(r"([\d.]+)%", style)[1]) for style in styles]
 
 
 @pytest.fixture

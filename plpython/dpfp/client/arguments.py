@@ -10,6 +10,8 @@ from pathlib import Path
 from dpfp import __version__
 from dpfp.client import wording
 from dpfp.client.accusing import FALSE_ACCUSATION
+from dpfp.client.analyst import commands as analyst
+from dpfp.client.exporting import FORMATS
 from dpfp.client.reading.workspace import MAX_SIZE
 
 _EXIT_CODES = "exit status: 0 done (for accuse: somebody is accused), 1 error, 2 wrong usage, 3 nobody is accused"
@@ -24,13 +26,27 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_CODES, allow_abbrev=False)
 
-    export = command("export", "share a table with a recipient and write their copy as CSV")
-    export.add_argument("source", metavar="SOURCE", help="the table, named as in SQL")
+    preview = command("preview", "write a page that shows what sharing would do; it changes and spends nothing")
+    _add_source(preview)
+    preview.add_argument(
+        "-o", "--output", metavar="FILE.html", type=_output, default="preview.html", help="default: %(default)s"
+    )
+    preview.add_argument("--force", action="store_true", help="replace the page if it exists")
+    _add_settings(preview)
+
+    export = command("export", "share a table or a dataset with a recipient, and write their copy")
+    _add_source(export)
     export.add_argument("recipient", metavar="RECIPIENT", help="the name that an accusation will give")
     export.add_argument(
-        "-o", "--output", metavar="FILE", type=_output, required=True, help="the copy; its settings go to FILE.json"
+        "-o",
+        "--output",
+        metavar="PATH",
+        type=_not_a_stream,
+        required=True,
+        help="FILE.csv or FILE.parquet for a table; FOLDER/ or FILE.zip for either, with a script that loads it",
     )
-    export.add_argument("--force", action="store_true", help="replace those files if they exist")
+    export.add_argument("--format", choices=FORMATS, help="of the tables in a folder or zip (default: csv)")
+    export.add_argument("--force", action="store_true", help="replace an earlier export")
 
     accuse = command("accuse", "find out whose copy a leaked file was made from")
     _add_file(accuse)
@@ -52,11 +68,41 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     _add_file(load)
     load.add_argument("table", metavar="TABLE", help="the table to create, named as in SQL")
 
-    for each in (export, accuse, load):
+    analyst.add_parsers(command)
+
+    for each in (preview, export, accuse, load):
         each.add_argument("-d", "--dbname", help="database name, connection string or URI (default: libpq's variables)")
         each.add_argument("--json", action="store_true", help="print the result as one JSON object")
         each.add_argument("-q", "--quiet", action="store_true", help="show no notices and no progress")
     return parser.parse_args(arguments)
+
+
+def _add_source(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", metavar="SOURCE", help="a table, named as in SQL, or a dataset or schema")
+    parser.add_argument("--dataset", action="store_true", help="SOURCE is a dataset, though a table has its name")
+    parser.add_argument(
+        "--realistic", action=argparse.BooleanOptionalAction, help="noise that keeps each column's distribution"
+    )
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("settings, as for dpfp_protect() (default: the source's own, if it has any)")
+    noise = group.add_mutually_exclusive_group()
+    noise.add_argument("--epsilon", metavar="E", type=float, help="each entry's privacy loss; smaller is more private")
+    noise.add_argument("--changed", metavar="SHARE", type=float, help="the share of entries to change, such as 0.01")
+    group.add_argument("--epsilon-pooled", metavar="E", type=float, help="the loss if recipients compare their copies")
+    group.add_argument("--columns", metavar="JSON", type=_mapping, help='such as {"name": "omit", "sex": "keep"}')
+    group.add_argument("--max-recipients", metavar="N", type=int, help="how many recipients to allow for")
+    group.add_argument(
+        "--key-columns", metavar="A,B", type=_key, help="for a table with no primary key; JSON for a dataset"
+    )
+    group = parser.add_argument_group("settings of a dataset, as for dpfp_protect_dataset()")
+    group.add_argument("--tables", metavar="A,B", type=_names, help="its tables (default: those of the schema)")
+    group.add_argument("--public-tables", metavar="A,B", type=_names, help="tables to show whole, such as code lists")
+    group.add_argument("--subject", metavar="TABLE", help="the table of people")
+    group.add_argument("--links", metavar="JSON", type=_mapping, help="links that no foreign key declares")
+    group.add_argument("--dates", choices=("noise", "shift"), help="shift moves all of a person's dates together")
+    group.add_argument("--pseudonyms", action=argparse.BooleanOptionalAction, help="replace keys and links")
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:
@@ -77,9 +123,22 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 
 def _output(text: str) -> Path:
+    return Path(_not_a_stream(text))
+
+
+def _not_a_stream(text: str) -> str:
     if text == "-":
         raise argparse.ArgumentTypeError("name a file; standard output could be left half written")
-    return Path(text)
+    return text
+
+
+def _names(text: str) -> list[str]:
+    """Split at the commas that are not within a quoted name."""
+    return [name.strip() for name in re.findall(r'(?:"[^"]*"|[^,])+', text)]
+
+
+def _key(text: str) -> str | list[str]:
+    return _mapping(text) if text.lstrip().startswith("{") else text.split(",")
 
 
 def _probability(text: str) -> float:

@@ -15,7 +15,19 @@ from typing import Any, NamedTuple
 
 import psycopg
 
-from dpfp.client import accusing, arguments, database, exporting, hints, importing, report, summaries
+from dpfp.client import (
+    accusing,
+    arguments,
+    database,
+    exporting,
+    hints,
+    importing,
+    previewing,
+    report,
+    sources,
+    summaries,
+)
+from dpfp.client.analyst import commands as analyst
 from dpfp.client.console import Console, Message
 from dpfp.client.database import Connection
 from dpfp.client.errors import Failure
@@ -50,10 +62,8 @@ def main() -> int:
 def run(command_line: list[str]) -> Status:
     options = arguments.parse(command_line)
     console = Console(quiet=options.quiet)
-    command = {"export": _export, "import": _import, "accuse": _accuse}[options.command]
     try:
-        with database.connect(options.dbname, console) as connection:
-            outcome = command(connection, options, console)
+        outcome = _dispatch(options, console)
     except (Failure, psycopg.Error, OSError, UnicodeEncodeError, KeyboardInterrupt) as error:
         with console.rewording(hints.translated) if options.command == "accuse" else nullcontext():
             outcome = _failed(error, console)
@@ -65,6 +75,14 @@ def run(command_line: list[str]) -> Status:
     return outcome.status
 
 
+def _dispatch(options: Namespace, console: Console) -> Outcome:
+    if options.command in analyst.NAMES:  # these work on a file, with no database
+        return Outcome(*analyst.run(options, console))
+    command = {"preview": _preview, "export": _export, "import": _import, "accuse": _accuse}[options.command]
+    with database.connect(options.dbname, console) as connection:
+        return command(connection, options, console)
+
+
 def _print(text: str) -> None:
     """A reader that stops early, as `head` does, changes nothing about the work or the status."""
     try:
@@ -73,10 +91,23 @@ def _print(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again on exit
 
 
+def _preview(connection: Connection, options: Namespace, console: Console) -> Outcome:
+    with Output(options.output, force=options.force) as page:
+        page.keep_private()
+        source = sources.find(connection, options.source, dataset=options.dataset or bool(options.tables))
+        result = previewing.preview(connection, source, vars(options), console)
+        page.write(previewing.render(result, console.messages))
+        page.publish()
+    fields = result.found | {"call": result.call, "file": str(page.path)}
+    return Outcome(fields, summaries.of_preview(result, page.path))
+
+
 def _export(connection: Connection, options: Namespace, console: Console) -> Outcome:
-    result = exporting.export(
-        connection, options.source, options.recipient, options.output, console, force=options.force
+    source = sources.find(connection, options.source, dataset=options.dataset)
+    request = exporting.Request(
+        source, options.recipient, options.output, options.format, options.realistic, options.force
     )
+    result = exporting.export(connection, request, console)
     return Outcome(asdict(result), summaries.of_export(result))
 
 

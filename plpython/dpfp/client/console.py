@@ -92,7 +92,7 @@ class Console:
         started = time.monotonic()
         while not self.quiet and not done.wait(TERMINAL_INTERVAL if self._terminal else LOG_INTERVAL):
             rows = f"{counted(step.rows, 'row')}, " if step.rows else ""
-            line = f"{step.name}: {rows}{time.monotonic() - started:.0f} s"
+            line = f"{printable(step.name)}: {rows}{time.monotonic() - started:.0f} s"
             self._write(line[: shutil.get_terminal_size().columns - 1] if self._terminal else f"{line}\n")
 
     def _write(self, text: str) -> None:

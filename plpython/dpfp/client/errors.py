@@ -6,9 +6,9 @@ from importlib.util import find_spec
 class Failure(Exception):
     """`message` names the cause, and `hint` the way out."""
 
-    def __init__(self, message: str, *, hint: str | None = None) -> None:
+    def __init__(self, message: str, *, hint: str | None = None, sqlstate: str | None = None) -> None:
         super().__init__(message)
-        self.message, self.hint = message, hint
+        self.message, self.hint, self.sqlstate = message, hint, sqlstate
 
 
 class Fatal(Failure):

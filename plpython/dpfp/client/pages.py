@@ -25,11 +25,18 @@ def render(template: str, **values: Any) -> str:
     environment.filters |= {
         "counted": wording.counted,
         "number": "{:,}".format,
+        "percent": wording.percent,
+        "epsilon": wording.epsilon,
+        "figure": _figure,
         "moment": _moment,
         "odds": _odds,
         "probability": _probability,
     }
     return environment.get_template(template).render(values, version=__version__)
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
 def _moment(time: datetime) -> str:

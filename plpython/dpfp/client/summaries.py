@@ -1,17 +1,46 @@
 """Each command's result in a few lines of text."""
 
 import math
+from collections import Counter
+from pathlib import Path
 
 from dpfp.client.accusing import Verdict
 from dpfp.client.exporting import Export
 from dpfp.client.importing import Import
-from dpfp.client.wording import counted, quoted, scientific
+from dpfp.client.previewing import Preview
+from dpfp.client.wording import counted, epsilon, percent, quoted, scientific
 
 
 def of_export(export: Export) -> list[str]:
+    tables = f" in {counted(len(export.tables), 'table')}" * (len(export.tables) > 1)
+    wrote = (
+        f"Wrote {export.recipient}'s copy of {export.source} to {export.file}: {counted(export.rows, 'row')}{tables}."
+    )
+    if export.script:
+        return [wrote, f"In it, {export.codebook} describes the columns, and {export.script} loads it into PostgreSQL."]
+    return [wrote, f"Its public settings are in {export.sidecar}.", f"Its codebook is {export.codebook}."]
+
+
+def of_preview(preview: Preview, page: Path) -> list[str]:
+    found, quickest = preview.found, preview.quickest
+    actions = Counter(column["action"] for table in found["tables"] for column in table["columns"])
+    fates = {
+        "with noise": actions["mark"],
+        "as they are": actions["key"] + actions["keep"],
+        "computed": actions["compute"],
+        "left out": actions["omit"],
+    }
+    if quickest:
+        tracing = f"{counted(quickest['rows_to_accuse'], 'leaked row')} of {quickest['name']} name their recipient"
+    else:
+        tracing = f"a whole copy names its recipient with a chance of {percent(found['chance_to_accuse'])}"
     return [
-        f"Wrote {export.recipient}'s copy of {export.source} to {export.file}: {counted(export.rows, 'row')}.",
-        f"Its public settings are in {export.sidecar}.",
+        f"Preview of {found['source']}. Nothing was shared, changed or spent.",
+        f"  columns   {', '.join(f'{count} {fate}' for fate, count in fates.items() if count)}",
+        f"  privacy   epsilon {epsilon(found['privacy']['epsilon_copy'])} for one entry of one copy",
+        f"  accuracy  {percent(preview.changed)} of entries change, and distributions by {percent(preview.gap)}",
+        f"  tracing   {tracing}",
+        f"The page is in {page}. It holds true figures, so keep it from recipients.",
     ]
 
 

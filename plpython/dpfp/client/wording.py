@@ -20,6 +20,26 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def percent(share: float) -> str:
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    if 0.9995 <= share < 1:
+        return ">99.9%"
+    return f"{share:.1%}" if 0 < share < 0.0995 or 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def epsilon(value: float | str) -> str:
+    """Rounded up, so as never to overstate the privacy. JSON spells an infinite one as a string."""
+    if math.isinf(value := float(value)):
+        return "no limit"
+    places = 0 if value >= 100 else 1 if value >= 10 else 3
+    return (
+        f"{math.ceil(round(value * 10**places, 6)) / 10**places:,.{places}f}".rstrip("0").rstrip(".")
+        if places
+        else f"{math.ceil(value):,}"
+    )
+
+
 def quoted(names: Iterable[str]) -> str:
     shown = [f'"{name}"' for name in names]
     return ", ".join(shown[:_MOST_NAMES]) + (f" and {len(shown) - _MOST_NAMES} more" * (len(shown) > _MOST_NAMES))

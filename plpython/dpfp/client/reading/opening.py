@@ -17,7 +17,7 @@ from dpfp.client.reading.unpacking import Unpacker
 from dpfp.client.reading.workspace import Options, Workspace
 from dpfp.client.wording import printable, quoted
 
-_NOTES = (".md", ".rst")
+_NOTES = (".md", ".rst", ".py")
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Tables:
         for table in tables:
             within = printable(table.name) if len(tables) > 1 or not name else ""
             table.name = "/".join(filter(None, (name, within))) or "rows" * (len(tables) > 1)
-            table.doubt = "it holds notes" if name.endswith(_NOTES) else table.doubt
+            table.doubt = "it holds notes or a program" if name.endswith(_NOTES) else table.doubt
         return tables
 
     def _named(self, wanted: str) -> Table:

@@ -1,6 +1,7 @@
 """What each format is read into."""
 
 import datetime
+import errno
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -75,7 +76,7 @@ def damage_explained(what: str) -> Iterator[None]:
     except Failure:
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno:  # such as a full disk, which is not the file's fault
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):  # not the file's fault
             raise
         cause = excerpt(str(error.__cause__ or error) or type(error).__name__, 200)
         raise Failure(f"{what} is damaged: {cause}", hint="Get a complete copy, or save it again.") from None
