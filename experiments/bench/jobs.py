@@ -88,8 +88,8 @@ def refreshing(connection: Connection, shape: Shape, rows: int, repeats: int) ->
     for table in ("grown", "unshared"):
         shape.create(connection, table, rows)
     connection.execute("SELECT dpfp_share('grown', 'sp_1')")
-    added = f"SELECT {shape.key}, {', '.join(shape.columns.values())} FROM generate_series({rows + 1}, {rows + rows // 100}) n"
-    connection.execute(f"INSERT INTO grown {added}")
+    added = f"generate_series({rows + 1}, {rows + rows // 100}) n"
+    connection.execute(f"INSERT INTO grown SELECT {shape.key}, {', '.join(shape.columns.values())} FROM {added}")
     connection.execute("VACUUM")
     refresh, first = medians(connection, repeats, "SELECT dpfp_refresh('grown')", _share("unshared", 1, 1))
     serial = shape.key == TEXT.key

@@ -71,11 +71,20 @@ class NoiseEffect:
 
 
 def table_votes(
-    scheme: Scheme, marked: Sequence[ColumnPlan], histograms: Mapping[int, bounds.Histogram], redrawn: float
+    scheme: Scheme,
+    marked: Sequence[ColumnPlan],
+    histograms: Mapping[int, bounds.Histogram],
+    redrawn: float,
+    enough: float = math.inf,
 ) -> Floats:
-    """The votes of a whole copy, for and against its recipient. Cells that share a slot count once."""
+    """The votes of a whole copy, for and against its recipient. Cells that share a slot count once.
+
+    It stops counting at `enough` votes.
+    """
     votes, shifted = np.zeros(2), False
     for plan in marked:
+        if votes[0] >= enough:
+            break
         relation = plan.marking.relation
         leads = isinstance(relation, Joint) and relation.members[0] == plan.position
         if relation is None or leads or (isinstance(relation, Shifted) and not shifted):

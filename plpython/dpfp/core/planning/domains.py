@@ -24,6 +24,8 @@ MISSING = -1
 OUTSIDE = -2
 EXTRA_CODES = 4  # MISSING, NaN and the infinities
 
+_MOST_REMEMBERED = 10_000
+
 Vector = Numbers | Categories
 Encoded = tuple[Codes, NDArray[np.bool_]]  # and which rows lay outside the domain
 
@@ -65,13 +67,26 @@ class Labels:
             codes = np.array(table, np.int32)[vector.indexes]
         else:
             values, indexes = vector.distinct()
-            table = [self._codes.get(vector.exact(value), OUTSIDE) for value in values]
-            codes = vector.spread(np.array(table, np.int32)[indexes], lambda states: _state_codes(self.size, states))
-            if self.rounds and OUTSIDE in table:
-                nearest = [bisect.bisect(self._middles, vector.exact(value)) for value in values]
-                rounded = vector.spread(np.array(nearest)[indexes], lambda states: _state_codes(self.size, states))
-                return rounded, codes == OUTSIDE
+            known = self._found.setdefault((vector.unit, values.dtype), {})
+            known |= {value: self._look_up(vector.exact(value)) for value in set(values) - known.keys()}
+            found = np.array([known[value] for value in values], np.int32).reshape(-1, 2)
+            if len(known) > _MOST_REMEMBERED:
+                known.clear()
+            codes = vector.spread(found[:, 0][indexes], lambda states: _state_codes(self.size, states))
+            if self.rounds and found[:, 1].any():
+                return codes, vector.spread(found[:, 1][indexes], np.zeros_like).astype(bool)
         return codes, codes == OUTSIDE
+
+    @cached_property
+    def _found(self) -> dict[tuple[Fraction, Any], dict[Any, tuple[int, bool]]]:
+        """Exact arithmetic is slow, so what `_look_up` says of a batch's values is kept for the next batch."""
+        return {}
+
+    def _look_up(self, number: Fraction) -> tuple[int, bool]:
+        """Its code, and whether it is not listed."""
+        if number in self._codes or not self.rounds:
+            return self._codes.get(number, OUTSIDE), number not in self._codes
+        return bisect.bisect(self._middles, number), True
 
     @cached_property
     def _middles(self) -> list[Fraction]:

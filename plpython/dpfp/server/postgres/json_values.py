@@ -52,4 +52,7 @@ def _finite(value: Any) -> Any:
 
 
 def to_json(value: Any) -> str:
-    return json.dumps(_finite(value), ensure_ascii=False)
+    try:
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+    except ValueError:
+        return json.dumps(_finite(value), ensure_ascii=False)

@@ -1,7 +1,7 @@
 """The notices and warnings of a new plan."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from dpfp.core.drafting import cautions, summaries
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.repeats import describe
 from dpfp.core.marking.noise_effects import table_votes
-from dpfp.core.method.mechanisms import Floats
 from dpfp.core.method.robustness import CONFIDENCE, Inquiry
-from dpfp.core.method.schemes import SCHEMES
+from dpfp.core.method.schemes import SCHEMES, Scheme
 from dpfp.core.method.scoring import FALSE_ACCUSATION
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.profile import RARE
@@ -19,6 +18,8 @@ from dpfp.server.postgres.messages import counted, listed, notice, warning
 from dpfp.server.sharing import trial_copy
 from dpfp.server.sharing.advice import Effects, Named, warn_about, warn_if_personal
 from dpfp.server.store import sources
+
+_PLENTY_OF_VOTES = 5000
 
 
 def _mention_omitted(name: str, named: Named) -> None:
@@ -132,16 +133,15 @@ def advise(name: str, tables: Mapping[str, tuple[Draft, Effects]], max_recipient
     warn_if_personal(named)
     for table, (draft, _) in tables.items():
         _warn_about_rows(table, draft)
-    votes = sum(_votes(*each) for each in tables.values())
-    _warn_if_small(name, Inquiry(SCHEMES[settings.scheme], max_recipients, FALSE_ACCUSATION).chance(np.asarray(votes)))
+    _warn_if_small(name, SCHEMES[settings.scheme], tables.values(), max_recipients)
 
 
-def _votes(draft: Draft, effects: Effects) -> Floats:
-    histograms = {position: effect.histogram for position, effect in effects.items()}
-    return table_votes(SCHEMES[draft.settings.scheme], draft.marked, histograms, redrawn=0)
-
-
-def _warn_if_small(name: str, chance: float) -> None:
+def _warn_if_small(name: str, scheme: Scheme, tables: Iterable[tuple[Draft, Effects]], max_recipients: int) -> None:
+    votes = np.zeros(2)
+    for draft, effects in tables:
+        histograms = {position: effect.histogram for position, effect in effects.items()}
+        votes += table_votes(scheme, draft.marked, histograms, redrawn=0, enough=_PLENTY_OF_VOTES - votes[0])
+    chance = Inquiry(scheme, max_recipients, FALSE_ACCUSATION).chance(votes)
     if chance < CONFIDENCE:
         warning(
             f"{name} is too small to be traced",

@@ -174,6 +174,8 @@ def create_tables(release: Release) -> None:
         cell = f"ALTER cell_{plan.position}"
         tuning += [f"{cell} SET STATISTICS 1", f"{cell} SET (n_distinct = {plan.marking.domain.size})"]
     tuning += [f"ALTER key_{plan.position} SET STATISTICS 10" for plan in release.key_plans]
+    links = (plan for plan in release.plans if plan.live and plan.type.is_binary_key)
+    tuning += [f"ALTER value_{plan.position} SET STATISTICS 10" for plan in links]
     for table in (release.table, release.hidden_table):
         db.run(f"CREATE TABLE {table} ({', '.join(definitions)})")
         db.run(f"ALTER TABLE {table} {', '.join(tuning)}")
