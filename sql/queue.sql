@@ -7,6 +7,13 @@ AS $$ SELECT dpfp.call('sharing.queue.enqueue', ROW(source::oid, recipients, gra
 COMMENT ON FUNCTION @extschema@.dpfp_enqueue IS
     'Queues shares, and before them a refresh if asked, for dpfp_run_queue(). Returns how many jobs are new';
 
+CREATE FUNCTION @extschema@.dpfp_enqueue_dataset(
+    name text, recipients text[] DEFAULT '{}', grant_to regrole[] DEFAULT NULL, refresh boolean DEFAULT false
+) RETURNS integer
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT dpfp.call('sharing.queue.enqueue_dataset', ROW(name, recipients, grant_to::oid[], refresh))::integer $$;
+COMMENT ON FUNCTION @extschema@.dpfp_enqueue_dataset IS 'The same as dpfp_enqueue(), for a dataset';
+
 -- A procedure with a SET clause cannot commit, so this one names everything in full and uses no operator.
 CREATE PROCEDURE @extschema@.dpfp_run_queue(refresh pg_catalog.bool DEFAULT false)
 LANGUAGE plpgsql

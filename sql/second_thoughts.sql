@@ -23,3 +23,32 @@ LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$ SELECT dpfp.call('sharing.forget.forget', ROW(source::oid, confirm)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_forget IS
     'Drops a source with its views and all its evidence, and records what it had spent. confirm is its name';
+
+CREATE FUNCTION @extschema@.dpfp_reconfigure_dataset(
+    name text, add_tables regclass[] DEFAULT NULL, public_tables regclass[] DEFAULT NULL, subject regclass DEFAULT NULL,
+    dates text DEFAULT NULL, pseudonyms boolean DEFAULT NULL, columns jsonb DEFAULT NULL, epsilon float8 DEFAULT NULL,
+    links jsonb DEFAULT NULL, key_columns jsonb DEFAULT NULL, shift_days integer DEFAULT NULL,
+    realistic boolean DEFAULT NULL, epsilon_pooled float8 DEFAULT NULL, changed float8 DEFAULT NULL,
+    sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT NULL, max_epsilon float8 DEFAULT NULL,
+    delta float8 DEFAULT NULL, epsilon2 float8 DEFAULT NULL, epsilon3 float8 DEFAULT NULL,
+    threshold float8 DEFAULT NULL, remove_tables text[] DEFAULT NULL, reset text[] DEFAULT NULL,
+    reissue boolean DEFAULT false
+) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+    SELECT dpfp.call('sharing.datasets.reconfigure.reconfigure', ROW(
+        name, max_recipients, max_epsilon,
+        ROW(add_tables::oid[], remove_tables, public_tables::oid[], subject::oid, dates, pseudonyms, shift_days,
+            columns::text, links::text, key_columns::text, reissue),
+        ROW(epsilon, NULL::text, sensitivity, delta, epsilon2, epsilon3, threshold, NULL::text[], realistic, changed,
+            epsilon_pooled, reset)
+    ))
+$$;
+COMMENT ON FUNCTION @extschema@.dpfp_reconfigure_dataset IS
+    'Changes the settings that are given. Adding or removing a table or a column is free, and other noise is a reissue';
+
+CREATE FUNCTION @extschema@.dpfp_forget_dataset(name text, confirm text) RETURNS void
+LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT dpfp.call('sharing.datasets.reconfigure.forget', ROW(name, confirm)) $$;
+COMMENT ON FUNCTION @extschema@.dpfp_forget_dataset IS
+    'Drops a dataset with its schemas and all its evidence, and records what it had spent. confirm is its name';

@@ -15,9 +15,14 @@ SELECT
     END AS name,
     coalesce(
         class.relowner,
-        (  -- a dataset belongs to the owner of its first table
-            SELECT relowner FROM dpfp_private.links JOIN pg_catalog.pg_class ON oid = relation
-            WHERE dataset_id = source.id ORDER BY source_id LIMIT 1
+        (  -- a dataset belongs to the owner who has the rights of all its tables' owners, or else stays with its own
+            WITH owners AS (
+                SELECT DISTINCT relowner FROM dpfp_private.links JOIN pg_catalog.pg_class ON oid = relation
+                JOIN dpfp_private.sources AS member ON member.id = source_id AND NOT member.details ? 'removed'
+                WHERE links.dataset_id = source.id
+            )
+            SELECT one.relowner FROM owners AS one, owners AS other GROUP BY one.relowner
+            HAVING pg_catalog.bool_and(pg_catalog.pg_has_role(one.relowner, other.relowner, 'USAGE')) ORDER BY 1 LIMIT 1
         ),
         (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = source.owner),
         0
@@ -55,7 +60,7 @@ CROSS JOIN LATERAL (
         coalesce(pg_catalog.array_agg(name ORDER BY name) FILTER (WHERE details @> '{"public": true}'), '{}')
             AS public_tables,
         pg_catalog.min(name) FILTER (WHERE details @> '{"subject": true}') AS subject
-    FROM dpfp_private.all_sources WHERE dataset_id = dataset.id AND id <> dataset.id
+    FROM dpfp_private.all_sources WHERE dataset_id = dataset.id AND id <> dataset.id AND NOT details ? 'removed'
 ) AS members
 WHERE dataset.dataset_id = dataset.id;
 COMMENT ON VIEW dpfp.datasets IS 'The protected datasets, each with its tables';
@@ -66,6 +71,7 @@ SELECT source.name AS source, summary.*, "column".place AS ordinal_position, sou
 FROM dpfp_private.own_sources AS source
 LEFT JOIN dpfp_private.sources AS dataset ON dataset.id = source.dataset_id
 JOIN dpfp_private.releases AS release ON release.source_id = source.id AND release.number = source.release
+    AND NOT source.details ? 'removed'
 JOIN dpfp_private.columns AS "column" ON "column".release_id = release.id
 CROSS JOIN pg_catalog.jsonb_to_record(
     CASE WHEN "column".withheld THEN pg_catalog.jsonb_build_object(

@@ -9,6 +9,9 @@ CREATE UNIQUE INDEX dataset_names ON dpfp_private.sources (name) WHERE dataset_i
 ALTER TABLE dpfp_private.links
     ADD dataset_id integer NOT NULL DEFAULT 0, DROP CONSTRAINT links_relation_key, ADD UNIQUE (relation, dataset_id);
 
+-- A job for a dataset names it in `source`.
+ALTER TABLE dpfp_private.queue ADD of_dataset boolean NOT NULL DEFAULT false;
+
 -- details: a dataset's own options and its loss for a person; a member's name in a recipient's schema, and its part.
 -- links: the foreign keys of a member's release (core/datasets/links.py).
 ALTER TABLE dpfp_private.sources ADD details jsonb NOT NULL DEFAULT '{}';

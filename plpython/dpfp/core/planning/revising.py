@@ -127,7 +127,8 @@ def merged_columns(columns: str, dormant: Entries, given: Entries) -> tuple[str,
 def draws_alike(plan: ColumnPlan, before: Options, after: Options, epsilon: float) -> bool:
     """Whether other options ask for what a stored column already is. `epsilon` is the source's."""
     if plan.action != "mark":
-        return after in (before, Options("keep")) if plan.action == "key" else after.mechanism == before.mechanism
+        by_itself = plan.action != "keep" or plan.live  # is what it is without being told to
+        return (after == Options() and by_itself) or (after.mechanism == "keep" and not plan.formula)
     mechanism = _PLAIN_NAMES.get(plan.marking.mechanism_name, plan.marking.mechanism_name)
     before, after = (
         replace(each, mechanism=each.mechanism or mechanism, epsilon=each.epsilon or epsilon)

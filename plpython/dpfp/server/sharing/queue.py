@@ -1,14 +1,18 @@
-"""dpfp_enqueue(), and the single step that dpfp_run_queue() repeats."""
+"""dpfp_enqueue(), dpfp_enqueue_dataset(), and the single step that dpfp_run_queue() repeats."""
 
 import plpy
 
 from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
+from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db, session
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import literal, notice, warning
 from dpfp.server.postgres.operations import as_refusal, operation
 from dpfp.server.sharing import refresh, shares
-from dpfp.server.store import jobs, sources, succession
+from dpfp.server.sharing.datasets import members
+from dpfp.server.sharing.datasets import refresh as dataset_refresh
+from dpfp.server.sharing.datasets import shares as dataset_shares
+from dpfp.server.store import datasets, jobs, sources, succession
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.shares import unrevoked
 from dpfp.server.store.sources import Source
@@ -17,22 +21,37 @@ _QUERY_CANCELED = "57014"
 _DEADLOCK = "40P01"
 
 
+def _add(target: Relation | str, recipients: list[str], grant_to: list[int | None] | None, with_refresh: bool) -> int:
+    if grant_to is not None and len(grant_to) != len(recipients):
+        raise Refusal("grant_to needs one role for each recipient", hint="Write NULL for a recipient without a role.")
+    added = jobs.add(target, None, None, session.caller()) if with_refresh else 0
+    for recipient, role in zip(recipients, grant_to or [None] * len(recipients), strict=True):
+        shares.check_recipient(recipient)
+        added += jobs.add(target, recipient, shares.role_name(role), session.caller())
+    return added
+
+
 @operation
 def enqueue(
     oid: int, recipients: list[str] | None, grant_to: list[int | None] | None, with_refresh: bool | None
 ) -> int:
-    relation, recipients = Relation.find(oid), recipients or []
+    relation = Relation.find(oid)
     if with_refresh:
         sources.get(oid)
     elif sources.find(relation) is None:
         sources.check_shareable(relation)
-    if grant_to is not None and len(grant_to) != len(recipients):
-        raise Refusal("grant_to needs one role for each recipient", hint="Write NULL for a recipient without a role.")
-    added = jobs.add(relation, None, None, session.caller()) if with_refresh else 0
-    for recipient, role in zip(recipients, grant_to or [None] * len(recipients), strict=True):
-        shares.check_recipient(recipient)
-        added += jobs.add(relation, recipient, shares.role_name(role), session.caller())
-    return added
+    return _add(relation, recipients or [], grant_to, bool(with_refresh))
+
+
+@operation
+def enqueue_dataset(
+    name: str, recipients: list[str] | None, grant_to: list[int | None] | None, with_refresh: bool | None
+) -> int:
+    if with_refresh:
+        datasets.get(name)
+    elif datasets.find(name) is None:
+        members.resolve(name, members.Outline(), Settings())
+    return _add(name, recipients or [], grant_to, bool(with_refresh))
 
 
 def _reason(refusal: Refusal) -> str:
@@ -47,17 +66,21 @@ def _has_its_table(member: Source) -> bool:
         warning(f"{member.name} is refreshed, and not {successor}, which has taken its name", hint=hint)
     elif not member.relation and unrevoked(member.holder):
         refusal = member.table_is_gone()
-        warning(f"{member.name} is not refreshed: its table no longer exists", refusal.detail, refusal.hint)
+        warning(f"{member.holder.name} is not refreshed: {refusal.message}", refusal.detail, refusal.hint)
         if successor:
-            jobs.record_failure(member.name, member.owner or session.caller(), _reason(refusal))
+            jobs.record_failure(member.holder.name, member.owner or session.caller(), _reason(refusal))
     return member.relation is not None
 
 
 @operation
 def enqueue_refreshes() -> int:
-    """A refresh for each shared source of the caller's that still has its table."""
-    tables = [source.table() for source in sources.owned() if not source.is_dataset and _has_its_table(source)]
-    return sum(jobs.add(table, None, None, table.owner) for table in tables)
+    """A refresh for each shared source and dataset of the caller's that still has its tables."""
+    added = 0
+    for holder in sources.owned():
+        present = [_has_its_table(member) for member in sources.members(holder) if not member.is_removed]
+        if all(present):
+            added += jobs.add(holder.name if holder.is_dataset else holder.table(), None, None, holder.owner or "")
+    return added
 
 
 def _role(name: str) -> int:
@@ -68,10 +91,19 @@ def _role(name: str) -> int:
 
 def _perform(job: db.Row) -> str:
     if job["recipient"] is None:
-        counts = refresh.refresh(job["relation"], False)
-        return ", ".join(f"{counts[f'rows_{what}']} {what}" for what in ("added", "removed", "returned", "stale"))
-    view = shares.share(job["relation"], job["recipient"], job["grant_to"] and _role(job["grant_to"]))
-    return str(db.value("SELECT $1::regclass::text", view))
+        rows = (
+            dataset_refresh.refresh(job["source"], False)
+            if job["of_dataset"]
+            else [refresh.refresh(job["relation"], False)]
+        )
+        kinds = [name for name in rows[0] if name.startswith("rows_")]
+        return ", ".join(f"{sum(row[kind] for row in rows)} {kind.removeprefix('rows_')}" for kind in kinds)
+    reader = job["grant_to"] and _role(job["grant_to"])
+    if job["of_dataset"]:
+        return str(
+            db.value("SELECT $1::regnamespace::text", dataset_shares.share(job["source"], job["recipient"], reader))
+        )
+    return str(db.value("SELECT $1::regclass::text", shares.share(job["relation"], job["recipient"], reader)))
 
 
 def _failure(error: Exception) -> Refusal:

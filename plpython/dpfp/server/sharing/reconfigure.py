@@ -1,177 +1,50 @@
 """dpfp_reconfigure(): other settings for a source that has been shared."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from dpfp.core.errors import UNDEFINED_COLUMN, WRONG_STATE, Refusal
 from dpfp.core.planning import revising
-from dpfp.core.planning.revising import Entries, Given
-from dpfp.core.planning.settings import Options, Settings, bad_option, check_limits, check_secret
-from dpfp.server.postgres.messages import notice, quoted
+from dpfp.core.planning.revising import Given
+from dpfp.core.planning.rules import NOT_RELEASED
+from dpfp.core.planning.settings import check_secret
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import budget, issuing, refresh, showing
-from dpfp.server.sharing.rereading import present_columns
-from dpfp.server.store import releases, shares, sources
-from dpfp.server.store.releases import Release
+from dpfp.server.sharing import budget, issuing, refresh, revisions, showing
+from dpfp.server.sharing.revisions import Revision, table_names
+from dpfp.server.store import releases, sources
 from dpfp.server.store.rights import as_role
-from dpfp.server.store.sources import Source
-
-
-@dataclass
-class Revision:
-    """What new settings mean for one current release. Its stored columns go by the names that it has for them."""
-
-    release: Release
-    settings: Settings
-    dormant: Entries
-    renamed: dict[str, str]  # the table's names for stored columns, where they differ
-    first_shown: set[str]
-    redrawn: list[str]  # the settings and columns that need a reissue
-
-    @property
-    def withheld(self) -> set[int]:
-        entries, plans = revising.entries(self.settings.columns), self.release.plans
-        omitted = {
-            plan.position for plan in plans if plan.action != "omit" and revising.is_omitted(entries.get(plan.name))
-        }
-        return omitted | {plan.position for plan in plans if plan.formula and omitted & {*plan.formula.inputs}}
-
-
-def _names(release: Release) -> tuple[dict[str, str], list[str]]:
-    """What the table calls each column of the release that it still has, and all its columns."""
-    if release.source.relation is None:
-        return {}, []
-    relation = release.source.table()
-    as_role(relation.owner, relation.lock)
-    present = present_columns(relation, release)
-    names = {plan.name: present[plan.position].name for plan in release.plans if plan.position in present}
-    return names, [column.name for column in relation.columns]
-
-
-def revise(release: Release, settings: Settings, given: Entries) -> Revision:
-    """`settings` are the new ones, but for `columns`. `given` may name a column as its table or its views do."""
-    source, stored = release.source, {plan.name: plan for plan in release.plans if plan.action != "omit"}
-    names, columns = _names(release)
-    known = {plan.name: plan.name for plan in release.plans} | {name: name for name in columns}
-    known |= {new: old for old, new in names.items()}
-    if unknown := [name for name in given if name not in known]:
-        hint = f"Its columns are {quoted(columns or stored)}."
-        raise Refusal(f'column "{unknown[0]}" of {source.name} does not exist', hint=hint, sqlstate=UNDEFINED_COLUMN)
-    given, dormant = {known[name]: entry for name, entry in given.items()}, sources.dormant_columns(source)
-    in_force = revising.entries(source.settings.columns) | revising.entries(dormant)
-    drawn = {name: entry for name, entry in in_force.items() if not revising.is_omitted(entry)}
-    before = replace(settings, columns=revising.as_json(drawn)).column_options()
-    merged, left = revising.merged_columns(source.settings.columns, revising.entries(dormant), given)
-    settings = replace(settings, columns=merged) if given else settings
-    after = settings.column_options()
-    shown = [name for name in given if after[name].mechanism != "omit"]
-    key = [names.get(name, name) for name in release.key_columns]
-    redrawn = revising.other_noise(source.settings, settings)
-    redrawn += ["key_columns"] * (settings.key_columns not in (source.settings.key_columns, key))
-    for name in given.keys() & stored.keys():
-        if (
-            stored[name].action == "key"
-            and "key_columns" not in redrawn
-            and after[name] not in (Options(), Options("keep"))
-        ):
-            raise bad_option(name, "it is part of the key", "The key is shared as it is; leave it out of columns.")
-        if name in shown and not revising.draws_alike(
-            stored[name], before.get(name, Options()), after[name], settings.epsilon
-        ):
-            redrawn.append(f'"{name}"')
-    if gone := [name for name in shown if name not in stored and names.get(name, name) not in columns]:
-        source.table()
-        raise bad_option(gone[0], "the table no longer has it", "Leave it out of columns.")
-    renamed = {old: new for old, new in names.items() if old != new}
-    return Revision(release, settings, left, renamed, {name for name in shown if name not in stored}, redrawn)
-
-
-def check_fixed(holder: Source, settings: Settings, secret: bytes | None) -> None:
-    before = holder.settings
-    fixed = ["scheme"] * (settings.scheme != before.scheme) + ["secret"] * (secret not in (None, holder.secret))
-    if fixed:
-        raise Refusal(
-            f"the {fixed[0]} of {holder.name} cannot change after it was shared",
-            detail="The recipients' fingerprints are made with it.",
-            hint="Leave it out. If this was a trial, dpfp_forget drops it.",
-            sqlstate=WRONG_STATE,
-        )
-    if settings.epsilon2 + settings.epsilon3 < before.epsilon2 + before.epsilon3:
-        raise Refusal(
-            f"epsilon2 and epsilon3 of {holder.name} cannot be lowered after it was shared",
-            detail="dpfp.budget would then understate what the earlier shares cost.",
-            hint="Leave them out.",
-            sqlstate=WRONG_STATE,
-        )
-
-
-def set_limits(holder: Source, max_recipients: int | None, max_epsilon: float | None) -> bool:
-    """Returns whether they have changed."""
-    before = holder.max_recipients, holder.max_epsilon
-    holder.max_recipients = holder.max_recipients if max_recipients is None else max_recipients
-    holder.max_epsilon = holder.max_epsilon if max_epsilon is None else max_epsilon
-    check_limits(holder.max_recipients, holder.max_epsilon)
-    return before != (holder.max_recipients, holder.max_epsilon)
-
-
-def save(revision: Revision) -> None:
-    source = revision.release.source
-    sources.configure(source, revision.settings, source.secret)
-    sources.save_dormant_columns(source, revising.as_json(revision.dormant))
-
-
-def terms(revision: Revision) -> tuple[Settings, list[str], set[str]]:
-    """For a reissue under a saved revision."""
-    release, relation = revision.release, revision.release.source.table()
-    settings, key, columns = as_role(relation.owner, lambda: refresh.reissue_terms(relation, release))
-    if "key_columns" in revision.redrawn:
-        key = settings.key_columns or []
-    return settings, key, columns | {revision.renamed.get(name, name) for name in revision.first_shown} | {*key}
-
-
-def amend(revision: Revision) -> None:
-    """Omit and show columns in the current release, under a saved revision."""
-    release, source = revision.release, revision.release.source
-    earlier, withheld = {plan.name for plan in release.shown}, revision.withheld
-    if withheld != release.withheld:
-        releases.withhold(release, withheld)
-        shares.repoint_all(release)
-    if revision.first_shown:
-        relation, renamed = source.table(), revision.renamed
-        settings = revising.renamed(revision.settings, renamed)
-        names = {renamed.get(name, name) for name in revision.first_shown}
-        as_role(relation.owner, lambda: showing.show(relation, release, settings, names))
-        taken = {old: new for old, new in renamed.items() if old in revision.first_shown}
-        sources.configure(source, revising.renamed(revision.settings, taken), source.secret)
-    now = [plan.name for plan in release.shown]
-    if omitted := sorted(earlier - {*now}):
-        detail = "Recipients may have saved those values. Their cells stay stored, and leaks of them can be traced."
-        notice(f"the views of {source.name} no longer show {quoted(omitted)}", detail)
-    if added := [name for name in now if name not in earlier]:
-        notice(f"the views of {source.name} now show {quoted(added)}", "All other cells are as they were.")
-
-
-def hold_default_limit(holder: Source, limit: float) -> None:
-    """The default limit follows the first release, and must not rise with a column that is added to it."""
-    if budget.limit(holder) > limit:
-        holder.max_epsilon = limit
-
-
-def _require_marked(release: Release) -> None:
-    if not any(plan.action == "mark" for plan in release.shown):
-        hint = "Leave one in. To show nothing at all, revoke the shares."
-        message = f"the views of {release.source.name} would have no marked column, and so no fingerprint"
-        raise Refusal(message, hint=hint, sqlstate=WRONG_STATE)
 
 
 def _start_again(revision: Revision, secret: bytes | None) -> None:
     """Nothing has left, so this is dpfp_protect(), except that a column which the table has gained stays out."""
-    source, named = revision.release.source, revising.entries(revision.settings.columns)
-    settings, columns = revising.renamed(revision.settings, revision.renamed), _names(revision.release)[1]
-    known = {revision.renamed.get(name, name) for name in [*named, *(plan.name for plan in revision.release.plans)]}
-    entries = {name: "omit" for name in columns if name not in {*known, *(settings.key_columns or ())}}
+    source, settings, columns = revision.release.source, revision.present_settings, table_names(revision.release)[1]
+    planned = {
+        revision.renamed.get(plan.name, plan.name) for plan in revision.release.plans if plan.reason != NOT_RELEASED
+    }
+    entries = {name: "omit" for name in columns if name not in {*planned, *(settings.key_columns or ())}}
     entries |= {name: entry for name, entry in revising.entries(settings.columns).items() if name in columns}
     settings = revising.without_lost_relations(replace(settings, columns=revising.as_json(entries)), columns)
     issuing.start(source, settings, source.max_recipients, source.max_epsilon, secret or source.secret)
+
+
+def _reissue(revision: Revision) -> None:
+    source, relation = revision.release.source, revision.release.source.table()
+    settings, key, columns = as_role(relation.owner, lambda: refresh.reissue_terms(relation, revision.release))
+    if "key_columns" in revision.redrawn:
+        key = settings.key_columns or []
+    refresh.issue_again(source, settings, key, columns | revision.new_names)
+    revisions.announce_reissue(source, revision.redrawn)
+
+
+def _amend(revision: Revision) -> None:
+    release, source = revision.release, revision.release.source
+    limit = budget.limit(source)
+    revisions.withhold(revision)
+    if revision.first_shown:
+        table = source.table()
+        as_role(table.owner, lambda: showing.show(table, release, revision.present_settings, revision.new_names))
+        revisions.finish_showing(revision)
+    revisions.require_marked(source, [release])
+    revisions.hold_default_limit(source, limit)
+    budget.account(source, releases.of(source))
 
 
 @operation
@@ -187,21 +60,15 @@ def reconfigure(
     source = sources.lock(sources.get(oid))
     settings = given.applied_to(source.settings)
     if source.recipients:
-        check_fixed(source, settings, secret)
-    revision = revise(releases.of(source)[-1], settings, revising.entries(columns or "{}"))
-    has_new_limits = set_limits(source, max_recipients, max_epsilon)
-    save(revision)
+        revisions.check_fixed(source, settings, secret)
+    revision = revisions.revise(releases.of(source)[-1], settings, revising.entries(columns or "{}"))
+    has_new_limits = revisions.set_limits(source, max_recipients, max_epsilon)
+    revisions.save(revision)
     if source.recipients == 0:
         _start_again(revision, secret)
     elif revision.redrawn:
-        release = refresh.issue_again(source, *terms(revision))
-        detail = f"Other noise was needed for {', '.join(revision.redrawn)}. dpfp.budget has the new total."
-        notice(f"{source.name} is reissued, as release {release.number}", detail)
+        _reissue(revision)
     else:
-        limit = budget.limit(source)
-        amend(revision)
-        _require_marked(revision.release)
-        hold_default_limit(source, limit)
-        budget.account(source, releases.of(source))
+        _amend(revision)
     if has_new_limits:
         sources.record_budget_change(source)

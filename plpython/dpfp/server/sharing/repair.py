@@ -29,6 +29,8 @@ def _repair(holder: Source, restored: bool) -> Iterator[str]:
             shares.close_view(share)
         for member in members:
             shares.repoint_all(releases.of(member)[-1])
+            if member.is_removed:
+                shares.close_member(member)
         yield "its views show the current release, and the revoked ones are closed"
 
 

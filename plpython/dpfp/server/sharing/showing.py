@@ -1,88 +1,25 @@
 """Showing columns for the first time in a release that has left. Only their own cells are drawn."""
 
 import hashlib
-from collections.abc import Collection
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 
 from dpfp.core.marking.batches import SourceBatch
-from dpfp.core.planning import revising
-from dpfp.core.planning.datatypes import Column
-from dpfp.core.planning.plans import SUBJECT, After, ColumnPlan, Follows, NotBefore
-from dpfp.core.planning.rules import Request
-from dpfp.core.planning.settings import Options, Settings
+from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore
+from dpfp.core.planning.settings import Settings
+from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.json_values import to_json
 from dpfp.server.postgres.messages import counted, notice, quoted
-from dpfp.server.sharing import advice, hints, migrations, plan_warnings
-from dpfp.server.sharing.planning import Planned, Planner
-from dpfp.server.sharing.rereading import current_columns, present_columns, reread
+from dpfp.server.postgres.snapshots import Snapshot
+from dpfp.server.sharing import advice, hints, migrations, plan_warnings, settled
+from dpfp.server.sharing.planning import Planned
+from dpfp.server.sharing.rereading import reread
 from dpfp.server.store.releases import Release
 from dpfp.server.store.widening import Marked, Widening
 
-
-class _Beside(Planner):
-    """Plans some columns beside others whose plans are settled, and which they may follow or come after."""
-
-    def __init__(self, relation: Relation, settings: Settings, settled: dict[int, ColumnPlan], new: set[str]) -> None:
-        self.settled, self.new = settled, new
-        super().__init__(relation, settings, new)
-
-    def _request(self, position: int, column: Column, options: Options, only: Collection[str] | None) -> Request:
-        if (plan := self.settled.get(position)) and plan.action == "mark":
-            options = Options(epsilon=plan.marking.epsilon, follows=(), after=(), per=())
-        elif column.name not in self.new:
-            options = Options("keep" if plan else "omit")
-        return super()._request(position, column, options, None)
-
-    def _early_plan(self, request: Request) -> ColumnPlan | None:
-        plan = self.settled.get(request.position)
-        return None if plan and plan.action == "mark" else super()._early_plan(request)
-
-    def _inspect(self, batch: SourceBatch) -> list[int]:
-        return [position for position in super()._inspect(batch) if position not in self.settled]
-
-    def _final_plan(self, request: Request) -> ColumnPlan:
-        return self.settled.get(request.position) or super()._final_plan(request)
-
-    def _foreign_keys(self) -> list[tuple[int, ...]]:
-        drawn = {position for position, plan in self.settled.items() if plan.action == "mark"}
-        return [key for key in super()._foreign_keys() if len(key) == 1 or not drawn & {*key}]
-
-
-def _arranged(relation: Relation, release: Release) -> Relation:
-    """The table with its columns at the release's positions, a stand-in for each that has gone, and new ones last."""
-    present, known = present_columns(relation, release), {column.name: column for column in relation.columns}
-    columns = [
-        known.pop(present[plan.position].name) if plan.position in present else Column(f"\0{plan.name}", plan.type)
-        for plan in release.plans
-    ]
-    arranged = copy(relation)
-    vars(arranged)["columns"] = [*columns, *known.values()]
-    return arranged
-
-
-def _plan(relation: Relation, release: Release, settings: Settings, names: set[str], related: bool) -> Planned:
-    """Without `related`, the marked columns that are shown already are left out of account."""
-    columns = current_columns(relation, release)
-    settled = {
-        plan.position: replace(plan, name=columns[plan.position].name)
-        for plan in release.shown
-        if plan.action in ("key", "keep") or (related and plan.action == "mark")
-    }
-    key_columns = [settled[plan.position].name for plan in release.key_plans]
-    if settings.changed is not None:  # the share of changed entries was turned into an ε when the release was made
-        options = release.source.settings.column_options()
-        found = (plan for plan in release.having("mark") if not options.get(plan.name, Options()).epsilon)
-        settings = replace(
-            settings, changed=None, epsilon=next((plan.marking.epsilon for plan in found), release.epsilon)
-        )
-    if not related:
-        settings = revising.without_lost_relations(settings, {plan.name for plan in settled.values()} | names)
-    planner = _Beside(_arranged(relation, release), replace(settings, key_columns=key_columns), settled, names)
-    planned = planner.settle(planner.read(), release.keys)
-    planned.draft.plans.update({place: plan for place, plan in settled.items() if plan.action == "mark"})
-    return planned
+Summarise = Callable[[advice.Effects], list[db.Row]]  # a row of dpfp.columns for each plan of the draft
 
 
 def _labelled(plan: ColumnPlan) -> ColumnPlan:
@@ -100,51 +37,68 @@ def _leans_on(plan: ColumnPlan, positions: set[int]) -> bool:
     return isinstance(relation, Follows) and relation.parent in positions
 
 
-def _add(relation: Relation, release: Release, planned: Planned, names: set[str]) -> int:
-    """Returns 0, or else the number of stale rows that keep a related column from being added.
+class Addition:
+    """Some planned columns on their way into a release. Read the table as `widened` has it, and `add` those rows."""
 
-    Such a column is made from another's candidates, which are drawn again for it. In a stale row that would be the
-    same noise on another value.
-    """
-    new = [_labelled(plan) for plan in planned.plans if plan.name in names and plan.action != "omit"]
-    plans = {plan.position: plan for plan in [*planned.plans, *release.plans, *new]}
-    widened = copy(release)
-    widened.plans = list(plans.values())
-    widened.source_names = release.source_names | {plan.position: plan.name for plan in new}
-    settings = planned.draft.settings
-    before, after = release.marker(), widened.marker()
-    kept = {SUBJECT, *(plan.position for plan in release.having("keep"))}
+    def __init__(self, release: Release, planned: Planned, names: set[str]) -> None:
+        self.release, self.planned, self.names = release, planned, names
+        self.new = [_labelled(plan) for plan in planned.plans if plan.name in names and plan.action != "omit"]
+        self.widened = copy(release)
+        self.widened.plans = list(
+            {plan.position: plan for plan in [*planned.plans, *release.plans, *self.new]}.values()
+        )
+        self.widened.source_names = release.source_names | {plan.position: plan.name for plan in self.new}
 
-    def mark(batch: SourceBatch) -> Marked:
-        narrow = replace(batch, kept={position: texts for position, texts in batch.kept.items() if position in kept})
-        return before.digests(narrow), after.mark(batch)
+    def add(self, snapshot: Snapshot, summarise: Summarise) -> bool:
+        """Not if a row is stale and a new column is made from another's candidates.
 
-    widening = Widening(release, new)
-    stale = widening.stage(map(mark, reread(relation, widened).batches))
-    if stale and any(_leans_on(plan, {each.position for each in release.having("mark")}) for plan in new):
-        widening.discard()
-        return stale
-    advice.check_domains(new, after.effects, settings)
-    migrations.in_types_that_fit(release, widened.plans, {plan.position for plan in new}, widening.apply)
-    widening.record(dict(zip(plans, advice.summary_rows(widened.plans, after.effects, settings), strict=True)))
-    plan_warnings.advise_on(relation.label, planned.draft, after.effects, names)
-    advice.warn_about(
-        (plan.name for plan in new if plan.action == "keep"),
-        "the views now show the true values of",
-        "A kept column has no protection, and can be used to guess the others.",
-        'To take it out of the views again, set it to "omit".',
-    )
-    return 0
+        Those are drawn again for it, which in a stale row would be the same noise on another value.
+        """
+        release, source, draft = self.release, self.release.source, self.planned.draft
+        before, after, widening = release.marker(), self.widened.marker(), Widening(release, self.new)
+        kept, marked = ({plan.position for plan in release.having(action)} for action in ("keep", "mark"))
+
+        def mark(batch: SourceBatch) -> Marked:
+            narrow = replace(batch, kept={place: texts for place, texts in batch.kept.items() if place in kept})
+            return before.digests(narrow), after.mark(batch)
+
+        stale = widening.stage(map(mark, snapshot.batches))
+        if stale and (leaning := [plan.name for plan in self.new if _leans_on(plan, marked)]):
+            widening.discard()
+            notice(
+                f"{quoted(leaning)} cannot be related to the columns that are shown already",
+                f"{counted(stale, 'row')} of {source.name} changed since marking, so the noise is drawn by itself.",
+                f"To relate them, which spends budget, call {hints.reissue(source)}.",
+            )
+            return False
+        advice.check_domains(self.new, after.effects, draft.settings)
+        migrations.in_types_that_fit(release, self.widened.plans, {plan.position for plan in self.new}, widening.apply)
+        widening.record(dict(zip(draft.plans, summarise(after.effects), strict=True)))
+        release.source_names = self.widened.source_names
+        plan_warnings.advise_on(source.name, draft, after.effects, self.names)
+        advice.warn_about(
+            (plan.name for plan in self.new if plan.action == "keep"),
+            f"the views of {source.name} now show the true values of",
+            "They can be used to guess the other columns. Those that repeat with them were drawn anew in each row, "
+            "and can now be averaged.",
+            'To take one out of the views again, set it to "omit".',
+        )
+        return True
 
 
 def show(relation: Relation, release: Release, settings: Settings, names: set[str]) -> None:
-    """`settings` and `names` go by the table's present names. Run this as its owner."""
-    migrations.catch_up(relation, release)
-    related = bool(settings.realistic)
-    if stale := _add(relation, release, _plan(relation, release, settings, names, related), names):
-        notice(
-            f"{quoted(sorted(names))} cannot be related to the columns that are shown already",
-            f"{counted(stale, 'row')} of {relation.label} changed since marking, so it gets noise of its own.",
-            f"A reissue relates them, and spends budget: {hints.reissue(release.source)}.",
+    """For a table by itself. `settings` and `names` go by its present names. Run this as its owner."""
+
+    def attempt(related: bool) -> bool:
+        setup = settled.set_up(relation, release, settings, names, related)
+        planner = settled.Beside(setup.relation, setup.settings)
+        planner.marked = setup.marked
+        planned = setup.restore(planner.settle(planner.read(), release.keys))
+        addition = Addition(release, planned, names)
+        return addition.add(
+            reread(relation, addition.widened), lambda effects: advice.summary_rows(planned.plans, effects, settings)
         )
-        _add(relation, release, _plan(relation, release, settings, names, related=False), names)
+
+    migrations.catch_up(relation, release)
+    if not attempt(related=bool(settings.realistic)):
+        attempt(related=False)

@@ -6,7 +6,8 @@ from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import Source
 
 
-def _delete(source: Source) -> None:
+@elevated
+def delete(source: Source) -> None:
     releases.drop_all(source)
     for statement in (
         """
@@ -37,13 +38,13 @@ def forget(holder: Source) -> None:
         UPDATE dpfp_private.queue
         SET status = 'failed', error = 'The source was forgotten.', finished_at = now(),
             table_name = NULL, table_oid = NULL
-        WHERE status = 'pending' AND table_oid = $1::oid
+        WHERE status = 'pending' AND (table_oid = $1::oid OR (of_dataset AND source = $2))
     """
-    db.run(jobs, holder.relation)
+    db.run(jobs, holder.relation, holder.name if holder.is_dataset else None)
     for share in [*shares.unrevoked(holder), *shares.revoked(holder)]:
         shares.close_view(share)
     for source in {source.id: source for source in [*sources.members(holder), holder]}.values():
-        _delete(source)
+        delete(source)
 
 
 @elevated

@@ -14,25 +14,26 @@ _RUNNABLE = """
 
 
 @elevated
-def add(relation: Relation, recipient: str | None, reader: str | None, role: str) -> int:
-    """A job that is already waiting is not added again."""
+def add(target: Relation | str, recipient: str | None, reader: str | None, role: str) -> int:
+    """For a table, or a dataset by its name. A job that is already waiting is not added again."""
     query = """
-        INSERT INTO dpfp_private.queue (relation, source, recipient, grant_to, enqueued_by)
-        SELECT $1::oid, $2, $3, $4::name, $5::name
+        INSERT INTO dpfp_private.queue (relation, source, recipient, grant_to, enqueued_by, of_dataset)
+        SELECT $1::oid, $2, $3, $4::name, $5::name, $1::oid IS NULL
         WHERE NOT EXISTS (
             SELECT FROM dpfp_private.queue
-            WHERE status = 'pending' AND table_oid = $1::oid AND enqueued_by = $5::name
-                AND (recipient, grant_to) IS NOT DISTINCT FROM ($3, $4::name)
+            WHERE status = 'pending' AND coalesce(table_oid = $1::oid, $1::oid IS NULL AND of_dataset AND source = $2)
+                AND enqueued_by = $5::name AND (recipient, grant_to) IS NOT DISTINCT FROM ($3, $4::name)
         )
     """
-    return db.run(query, relation.oid, relation.label, recipient, reader, role)
+    oid, name = (None, target) if isinstance(target, str) else (target.oid, target.label)
+    return db.run(query, oid, name, recipient, reader, role)
 
 
 @elevated
 def claim() -> db.Row | None:
     """The row lock is the claim, so a killed runner's job is simply pending again."""
     query = f"""
-        SELECT id, table_oid::bigint AS relation, source, recipient, grant_to, enqueued_by,
+        SELECT id, table_oid::bigint AS relation, source, of_dataset, recipient, grant_to, enqueued_by,
             (SELECT count(*) FROM dpfp_private.queue WHERE {_RUNNABLE}) AS waiting
         FROM dpfp_private.queue WHERE {_RUNNABLE} ORDER BY id LIMIT 1 FOR UPDATE SKIP LOCKED
     """

@@ -108,7 +108,8 @@ def open_views(share: Share, current: Sequence[Release], reader: str | None) -> 
         share.view_name, f"The views of dataset {dataset.name} for one recipient", dataset.owner, reader
     )
     for release in current:
-        open_view(share, release, reader)
+        if not release.source.is_removed:
+            open_view(share, release, reader)
     return db.quote(share.view_name)
 
 
@@ -125,7 +126,29 @@ def close_view(share: Share) -> None:
 @elevated
 def repoint_all(release: Release) -> None:
     """Make every view of a source show its new release."""
-    for share in unrevoked(release.source.holder):
+    for share in [] if release.source.is_removed else unrevoked(release.source.holder):
         if views.exists(view := share.view_of(release.source)):
             views.show(view, release, share.id)
             record_open(share, release.number)
+
+
+@elevated
+def open_member(release: Release, others: Sequence[Source]) -> None:
+    """Give each recipient the view of a member that is new to a dataset. Whoever can read all the others reads it."""
+    query = """
+        SELECT CASE grantee WHEN 0 THEN 'public' ELSE pg_get_userbyid(grantee) END AS role
+        FROM pg_class, aclexplode(relacl) WHERE oid = ANY ($1::regclass[]) AND privilege_type = 'SELECT'
+        GROUP BY grantee HAVING count(DISTINCT oid) = cardinality($1)
+    """
+    for share in unrevoked(release.source.holder):
+        if beside := [view for view in map(share.view_of, others) if views.exists(view)]:
+            views.show(view := share.view_of(release.source), release, share.id)
+            open_view(share, release, None)
+            for row in db.rows(query, beside):
+                views.grant(view, row["role"])
+
+
+@elevated
+def close_member(member: Source) -> None:
+    for view in filter(views.exists, (share.view_of(member) for share in unrevoked(member.holder))):
+        views.withdraw(view)

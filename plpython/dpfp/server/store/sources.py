@@ -59,6 +59,11 @@ class Source:
     def is_dataset(self) -> bool:
         return self.dataset_id == self.id
 
+    @property
+    def is_removed(self) -> bool:
+        """Of a member that its dataset no longer shows. Its releases stay, as evidence."""
+        return bool(self.details.get("removed"))
+
     @cached_property
     def holder(self) -> "Source":
         """Who has the shares, the budget and the name in a verdict: a member's dataset, or else the source itself."""
@@ -81,7 +86,10 @@ class Source:
         return Relation.find(self.relation)
 
     def table_is_gone(self) -> Refusal:
-        hint = "If it is rebuilt, dpfp_adopt() lets the new table take over. Revoking all its shares retires it."
+        hint = "If it is rebuilt, dpfp_adopt lets the new table take over. Revoking all its shares retires it."
+        if self.dataset_id:
+            call = self.call("reconfigure", f"remove_tables => ARRAY[{literal(self.details['name'])}]")
+            hint = f"If it is rebuilt, dpfp_adopt lets the new table take over. To go on without it, call {call}."
         if successor := succession.successor(self.id):
             hint = f"If {successor} is the same table rebuilt, call dpfp_adopt({literal(successor)})."
         detail = "Its views still work, and its leaks can still be traced."

@@ -35,7 +35,7 @@ def _label(table: Table, link: Link) -> str:
     return f"{table.member.name}.{', '.join(link.columns)}"
 
 
-def _warn_about_links(tables: Mapping[str, Table], table: Table) -> None:
+def warn_about_links(tables: Mapping[str, Table], table: Table) -> None:
     for link in (link for link in table.member.links if not link.marked):
         parent = tables[link.parent]
         if table.member.has_subject and not link.to_subject and not parent.member.has_subject:
@@ -108,7 +108,7 @@ def advise(
     drafts = {table.member.name: (table.planned.draft, each) for table, each in zip(tables, effects, strict=True)}
     plan_warnings.advise(name, drafts, max_recipients)
     for table in tables:
-        _warn_about_links(by_name, table)
+        warn_about_links(by_name, table)
     _warn_about_keys(tables, details)
     if loss := details.get("person"):
         subject = next(table.member.name for table in tables if table.member.subject)

@@ -1,7 +1,7 @@
 """Planning a release of a dataset: all tables are read in one snapshot, and then planned with their links in mind."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from dpfp.core.datasets import people, pseudonyms
@@ -68,7 +68,13 @@ def person_loss(tables: Sequence[tuple[Rows, Sequence[ColumnPlan], Sequence[Link
     return losses.median_and_worst
 
 
-def plan_members(members: Sequence[Member], details: db.Row, secret: bytes, number: int) -> list[Table]:
+def plan_members(
+    members: Sequence[Member],
+    details: db.Row,
+    secret: bytes,
+    number: int,
+    planner: Callable[[Member, set[str], int | None], MemberPlanner] = MemberPlanner,
+) -> list[Table]:
     """For release `number`, in the order of `members`. Run this as the dataset's owner."""
     for member in members:
         member.relation.lock()
@@ -84,7 +90,7 @@ def plan_members(members: Sequence[Member], details: db.Row, secret: bytes, numb
     for member in members:
         referenced = {name for table, name in ends if table == member.name}
         with naming(member.relation):
-            planners[member.name] = MemberPlanner(member, referenced, shift_days if member.has_subject else None)
+            planners[member.name] = planner(member, referenced, shift_days if member.has_subject else None)
     snapshots = tasks.in_one_snapshot(
         lambda: {name: each.read(each.disguises(secret)) for name, each in planners.items()}
     )

@@ -106,7 +106,11 @@ def _differences(dataset: Source, outline: Outline, settings: Settings) -> list[
         each.relation.oid: (each.details, each.settings.key_columns)
         for each in resolve(dataset.name, outline, settings)
     }
-    present = {each.relation: (each.details, each.settings.key_columns) for each in sources.members(dataset)}
+    present = {
+        each.relation: (each.details, each.settings.key_columns)
+        for each in sources.members(dataset)
+        if not each.is_removed
+    }
     return [
         *(["its tables"] * (wanted != present)),
         *(name for name, value in outline.details.items() if value != dataset.details[name]),

@@ -6,11 +6,13 @@ from dataclasses import replace
 from dpfp.core.datasets.links import Link
 from dpfp.core.datasets.people import Rows
 from dpfp.core.drafting.trial import public_texts
+from dpfp.core.planning import revising
 from dpfp.core.planning.domains import Labels
 from dpfp.server.postgres import db, tasks
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
+from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing import advice, hints, migrations
 from dpfp.server.sharing import refresh as table_refresh
 from dpfp.server.sharing.datasets import protect
@@ -21,6 +23,8 @@ from dpfp.server.store import datasets, releases, relinking, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
+
+Snapshots = dict[str, Snapshot]
 
 
 def _ways(current: Mapping[str, Release]) -> dict[str, Link | None]:
@@ -54,14 +58,25 @@ def _warn_if_orphaned(current: Mapping[str, Release], rows: Mapping[str, Rows], 
             )
 
 
-def _follow(dataset: Source, current: Mapping[str, Release], tables: Mapping[str, Relation]) -> list[db.Row]:
-    for name, release in current.items():
-        migrations.catch_up(tables[name], release)
+def read_members(current: Mapping[str, Release], tables: Mapping[str, Relation]) -> tuple[Snapshots, dict[str, Rows]]:
+    """All tables at one moment, with each row's person. Run this as the dataset's owner."""
     snapshots = tasks.in_one_snapshot(lambda: {name: reread(tables[name], each) for name, each in current.items()})
     rows = {
         name: rows_of(snapshots[name], {plan.position: plan for plan in each.plans}) for name, each in current.items()
     }
-    add_people(snapshots, rows, ways := _ways(current))
+    add_people(snapshots, rows, _ways(current))
+    return snapshots, rows
+
+
+def record_person_loss(dataset: Source, current: Mapping[str, Release], rows: Mapping[str, Rows]) -> None:
+    if personal := [(rows[name], current[name].plans, current[name].links) for name in _ways(current)]:
+        protect.record_loss(dataset, person_loss(personal, dataset.settings.accountant.epsilon_svt))
+
+
+def _follow(dataset: Source, current: Mapping[str, Release], tables: Mapping[str, Relation]) -> list[db.Row]:
+    for name, release in current.items():
+        migrations.catch_up(tables[name], release)
+    snapshots, rows = read_members(current, tables)
     results = []
     for name, release in current.items():
         with naming(tables[name]):
@@ -69,9 +84,7 @@ def _follow(dataset: Source, current: Mapping[str, Release], tables: Mapping[str
         results.append(counts | {"table_name": name, "rows_updated": relinking.update(release, snapshots[name])})
         for link in (link for link in release.links if link.marked):
             _warn_if_orphaned(current, rows, name, link)
-    if ways:
-        personal = [(rows[name], current[name].plans, current[name].links) for name in ways]
-        protect.record_loss(dataset, person_loss(personal, dataset.settings.accountant.epsilon_svt))
+    record_person_loss(dataset, current, rows)
     return results
 
 
@@ -107,6 +120,8 @@ def reissue_members(dataset: Source, current: Mapping[str, Release], members: Se
     stored = [current[member.name].source for member in members]
     before = {name: release.having("mark") for name, release in current.items()}
     for source, member in zip(stored, members, strict=True):
+        if member.only is not None:
+            member.settings = revising.without_lost_relations(member.settings, member.only)
         key = source.settings.key_columns and member.settings.key_columns
         sources.configure(source, replace(member.settings, key_columns=key), source.secret)
         if dataset.recipients == 0:
@@ -121,20 +136,28 @@ def reissue_members(dataset: Source, current: Mapping[str, Release], members: Se
     return results
 
 
-def locked_members(dataset: Source) -> tuple[dict[str, Release], dict[str, Relation], str]:
-    """A locked dataset's current releases and tables by their views' names, and the role to read them as."""
-    members = [sources.lock(member) for member in sources.members(dataset)]
+def current_releases(dataset: Source) -> dict[str, Release]:
+    """Lock a locked dataset's members, and give their current releases by their views' names."""
+    members = [sources.lock(member) for member in sources.members(dataset) if not member.is_removed]
     for member in members:
         member.holder = dataset
     current = {member.details["name"]: releases.of(member)[-1] for member in members}
+    for release in current.values():
+        release.links = [link for link in release.links if link.parent in current]
+    return current
+
+
+def tables_of(dataset: Source, current: Mapping[str, Release]) -> tuple[dict[str, Relation], str]:
+    """The members' tables, and the role to read them as."""
     tables = {name: release.source.table() for name, release in current.items()}
-    return current, tables, with_owner_first(dataset.name, list(tables.values()))[0].owner
+    return tables, with_owner_first(dataset.name, list(tables.values()))[0].owner
 
 
 @operation
 def refresh(name: str, reissue: bool | None) -> list[db.Row]:
     dataset = sources.lock(datasets.get(name))
-    current, tables, owner = locked_members(dataset)
+    current = current_releases(dataset)
+    tables, owner = tables_of(dataset, current)
     if reissue:
         results = as_role(owner, lambda: reissue_members(dataset, current, next_members(current, tables)))
     else:
