@@ -20,7 +20,9 @@ def reissue(source: Source) -> str:
 
 
 def omitting(source: Source, column: str) -> str:
-    return source.call("reconfigure", f"columns => {literal(revising.as_json({column: 'omit'}))}")
+    entry: revising.Entries = {column: "omit"}
+    entry = {source.details["name"]: entry} if source.dataset_id else entry
+    return source.call("reconfigure", f"columns => {literal(revising.as_json(entry))}")
 
 
 def _argument(name: str, value: Any) -> str:

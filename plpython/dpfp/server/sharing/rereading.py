@@ -61,18 +61,17 @@ def current_columns(relation: Relation, release: Release) -> dict[int, Column]:
     return {plan.position: _checked(relation, plan, present.get(plan.position), release) for plan in stored}
 
 
-def _checked(relation: Relation, plan: ColumnPlan, column: Column | None, release: Release | None = None) -> Column:
+def _checked(relation: Relation, plan: ColumnPlan, column: Column | None, release: Release) -> Column:
     if column and retyping.can_follow(plan, column.type):
         narrowed = plan.action == "key" and column.type.kind == "integer" and retyping.holds(plan.type, column.type)
         return replace(column, type=plan.type) if narrowed else column
     change = f"has changed from {plan.type.sql} to {column.type.sql}" if column else "was dropped or renamed"
-    hint = "Undo that, or reissue the source."
-    if release:
-        hint = f"Undo that, or mark all rows anew, which spends budget: {hints.reissue(release.source)}."
-        if plan.action != "key" and len([each for each in release.shown if each.action == "mark"]) > 1:
-            hint += f" To go on without the column, call {hints.omitting(release.source, plan.name)}."
+    reissue = f"mark all rows anew, which spends budget: {hints.reissue(release.source)}"
+    hint = f"Undo that, or {reissue}."
     if column is None and plan.action == "key":
         hint = "Give the table a column of that name again, or name another key in dpfp_reconfigure."
+    elif plan.action != "key" and not plan.live and any(each.marked_by for each in release.shown if each is not plan):
+        hint = f"To go on without the column, call {hints.omitting(release.source, plan.name)}. Or {reissue}."
     raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
 
 
