@@ -103,10 +103,11 @@ def test_no_role_has_any_privilege_on_what_is_private(admin, rita):
 
 
 def test_others_see_none_of_an_owners_state_even_through_a_function(admin, alice, bob, rita):
+    alice.run("SELECT dpfp_protect_dataset('hers', '{t}')")
     for view in relations(admin, "dpfp"):
         assert alice.value(f"SELECT count(*) FROM {view}") > 0
         for other in (bob, rita):
-            assert other.value(f"SELECT count(*) FROM {view} WHERE spy(source)") == 0
+            assert other.value(f"SELECT count(*) FROM {view} AS v WHERE spy(v::text)") == 0
     assert admin.rows("TABLE seen") == []
 
 
@@ -116,7 +117,7 @@ def test_others_cannot_use_an_owners_source(alice, rita, name):
     calls = [
         "plan({})", "protect({})", "share({}, 'x')", "revoke({}, 'rita')", "refresh({})", "set_budget({}, 99)",
         "enqueue({}, '{{x}}')", "accuse({0}, {0})", "scores({0}, {0})", "extract({0}, {0})", "utility({}, 'rita')",
-        "bounds({})",
+        "bounds({})", "reconfigure({})", "forget({}, 't')", "adopt({0}, {0})",
     ]  # fmt: skip
     for call in calls:
         assert denied(rita, "SELECT dpfp_" + call.format(f"'{name}'"))
