@@ -138,3 +138,30 @@ def test_a_shared_dataset_is_previewed_without_a_write(dpfp, monkeypatch, option
     assert (fates(found)[place], found["reissue"], found["spent"]["recipients"]) == (action, reissue, 5)
     assert fates(found)["ward", "code"] == "keep"
     assert Path("preview.html").exists()
+
+
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_an_exported_dataset_is_traced_in_one_inquiry_on_all_its_tables(dpfp, module_db, format):
+    assert dpfp("export", "clinic", "sp_3", "-o", "out.zip", "--format", format).status == 0
+    before = module_db.value("SELECT count(DISTINCT inquiry) FROM dpfp.accusations")
+    result = dpfp("accuse", "out.zip", "--source", "clinic", "--report", "report.html")
+    assert module_db.value("SELECT count(DISTINCT inquiry) FROM dpfp.accusations") == before + 1
+    assert (result.out.splitlines()[0], result.out.count("Accused")) == ("Accused: sp_3", 1)
+    assert "from 4,200 rows of 3 tables" in result.out
+    assert "WARNING" not in result.err
+    text = Page("report.html").text
+    assert "their evidence was added up" in text
+    assert f"stay.{format}. 1,200 rows could be matched to clinic.stay by the key (patient and number)" in text
+
+
+def test_the_evidence_of_several_tables_adds_up(dpfp):
+    assert dpfp("export", "clinic", "sp_3", "-o", "out").status == 0
+    Path("scraps").mkdir()
+    names = ["Patient.csv", "stay.csv", "dose.csv"]
+    for name in names:
+        Path("scraps", name).write_text("".join(Path("out", name).read_text().splitlines(True)[:16]))
+    options = ["--source", "clinic", "--json"]
+    alone = [dpfp("accuse", f"scraps/{name}", *options).json["scores"][0]["log10_p"] for name in names]
+    together = dpfp("accuse", "scraps", *options).json["scores"][0]
+    assert together["recipient"] == "sp_3"
+    assert together["log10_p"] < min(sum(alone), min(alone) - 1)

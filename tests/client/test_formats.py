@@ -213,7 +213,7 @@ REFUSED = {
     "the data in the file is larger": (files.ods_of(_ods_rows(LONG_CELLS, 10**6)), MEGABYTE),
     "packed more than 4 times": (bz2.compress(bz2.compress(bz2.compress(SAVED_AS["tar.xz"]))), {}),
     "more than 10,000 files": (files.as_zip(dict.fromkeys(map(str, range(10_001)), "")), {}),
-    "more than 500 tables": ("<table><td>a</table>" * 501, {}),
+    "more than 2,000 tables": ("<table><td>a</table>" * 2001, {}),
     "a method other than deflate": (files.as_zip({"a": CSV}, 12), {}),
     "the zip archive is damaged": (SAVED_AS["zip"][:-30], {}),
     "the xz file is damaged": (SAVED_AS["xz"][:-30], {}),

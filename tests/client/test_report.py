@@ -103,3 +103,23 @@ def test_the_report_explains_its_terms_and_what_an_innocent_matches(report, copi
     ]:
         assert fact in page.text
     assert 65 <= int(re.search(r"not named matches (\d+)%", page.text)[1]) <= 85
+
+
+def test_recoded_and_unreadable_columns_are_described(report, copies):
+    header, *rows = copies("sp_7")
+    codes = {"usual": 1, "pretentious": 2, "great_pret": 3}
+    page = report([header, *([key, codes[parents], f"#{key}", *rest] for key, parents, _, *rest in rows)])
+    assert "parentsparents its name recoded labels" in page.text
+    assert "could not be read, though they are named like a protected one: has_nurs" in page.text
+
+
+def test_a_pivot_table_is_traced_by_its_counts_and_the_report_says_so(dpfp, copies, module_db):
+    counts = ", ".join(f"count(*) FILTER (WHERE children = '{label}')" for label in ("1", "2", "3", "more"))
+    rows = module_db.rows(f"SELECT parents, has_nurs, form, {counts} FROM dpfp_shares.nursery_sp_7 GROUP BY 1, 2, 3")
+    Path("pivot.xlsx").write_bytes(as_xlsx(data=[["parents", "has_nurs", "form", 1, 2, 3, "more"], *rows]))
+    result = dpfp("accuse", "pivot.xlsx", "--report", "report.html")
+    assert result.out.startswith("Accused: sp_7")
+    assert "from the counts of 12,960 rows" in result.out
+    text = Page("report.html").text
+    assert "No single row could be identified" in text
+    assert "could be matched" not in text

@@ -1,15 +1,15 @@
 """`dpfp accuse`: load a file into a temporary table, and have the extension score every recipient against it."""
 
-import math
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from psycopg import sql
 
-from dpfp.client import database, hints, importing
+from dpfp.client import database, hints, importing, sources
 from dpfp.client.console import Console
 from dpfp.client.database import Connection
+from dpfp.client.errors import Failure
 from dpfp.client.reading.leak import File
 from dpfp.client.reading.opening import Skipped, Tables
 
@@ -19,7 +19,7 @@ _SCORES = """
     SELECT
         score.recipient, score.source, score.release, score.accused, score.log10_p, score.bits_matched,
         score.bits_recovered, score.rows_matched, score.inverted, share.shared_at, share.shared_by, share.revoked_at
-    FROM {}(%s::oid, %s::oid, %s::float8, %s::jsonb) AS score
+    FROM {}(%s::oid, %s::oid, %s::float8, %s::jsonb, %s::oid[]::regclass[]) AS score
     LEFT JOIN dpfp.shares AS share USING (source, recipient)
     ORDER BY score.log10_p, score.source, share.sequence_number
 """
@@ -29,7 +29,7 @@ _AUDIT = """
     WHERE inquiry = (SELECT max(inquiry) FROM dpfp.accusations WHERE "time" = now())
     ORDER BY log10_p, rows_matched DESC, source, release
 """
-_SCHEMES = "SELECT array_agg(DISTINCT scheme) FROM dpfp.sources WHERE source = ANY (%s)"
+_SCHEMES = "SELECT array_agg(DISTINCT scheme) FROM dpfp.sources WHERE coalesce(dataset, source) = ANY (%s)"
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,24 @@ class Verdict:
     skipped: list[Skipped]
     schemes: list[str]  # of the sources tested
 
+    def match_of(self, score: Score) -> Match:
+        """For an accused recipient."""
+        place = (score.source, score.release, score.rows_matched, score.bits_recovered)
+        return next(
+            each
+            for each in self.matches
+            if (each.source, each.release, each.rows_matched, each.bits_recovered) == place
+        )
+
+
+def _source_oid(connection: Connection, name: str) -> int:
+    """Any of a dataset's tables stands for it."""
+    if (oid := sources.find(connection, name, dataset=False).table) is None:
+        oid = database.value(connection, "SELECT min(relation::oid) FROM dpfp.sources WHERE dataset = %s", name)
+    if oid is None:
+        raise Failure(f'you have no dataset "{name}" whose tables exist', hint="Leave out --source.")
+    return oid
+
 
 def accuse(
     connection: Connection,
@@ -85,25 +103,16 @@ def accuse(
     false_accusation: float,
     columns: str | None,
 ) -> Verdict:
-    """The inquiry is committed to dpfp.accusations before anyone learns its result."""
+    """All tables make one inquiry. It is committed to dpfp.accusations before anyone learns its result."""
     query = sql.SQL(_SCORES).format(database.function(connection, "dpfp_scores"))
-    source_oid = None if source is None else database.relation_oid(connection, source)
-    scores, audit = [], []
+    source_oid = None if source is None else _source_oid(connection, source)
     with connection.transaction():
         loaded, files = importing.load_all(connection, tables, console)
-        for table in loaded:
-            leaked = database.relation_oid(connection, table.as_string(connection))
-            with console.step("Tracing"), console.rewording(hints.translated):
-                rows = connection.execute(query, (leaked, source_oid, false_accusation / len(loaded), columns))
-            scores += [Score(**row) for row in rows]
-            audit += connection.execute(_AUDIT).fetchall()
-            connection.execute(sql.SQL("DROP TABLE {}").format(table))
-    paid = [replace(each, log10_p=min(0, each.log10_p + math.log10(len(loaded)))) for each in scores]
-    best: dict[tuple[str, str], Score] = {}
-    for each in sorted(paid, key=lambda score: score.log10_p):
-        best.setdefault((each.recipient, each.source), each)
-    scores = list(best.values())
-    audit.sort(key=lambda row: (row["reason"] is not None, -(row["rows_matched"] or 0)))
+        first, *others = (database.relation_oid(connection, table.as_string(connection)) for table in loaded)
+        with console.step("Tracing"), console.rewording(hints.translated):
+            rows = connection.execute(query, (first, source_oid, false_accusation, columns, others))
+        scores, audit = [Score(**row) for row in rows], connection.execute(_AUDIT).fetchall()
+        connection.execute(sql.SQL("DROP TABLE {}").format(sql.SQL(", ").join(loaded)))
     file = files[0] if len(files) == 1 else replace(tables.file, rows=sum(each.rows for each in files))
     matches: list[Match] = []
     for row in audit:

@@ -50,7 +50,7 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
 
     accuse = command("accuse", "find out whose copy a leaked file was made from")
     _add_file(accuse)
-    accuse.add_argument("--source", metavar="TABLE", help="test this source only (default: all that you own)")
+    accuse.add_argument("--source", metavar="NAME", help="test this table or dataset only (default: all that you own)")
     accuse.add_argument(
         "--false-accusation",
         metavar="P",

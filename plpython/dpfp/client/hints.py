@@ -13,9 +13,8 @@ _PHRASES = {
     r"\b(pair \w+) in columns\b": r"\1 with --columns",
     r"^columns (?=names|must)": "--columns ",
     r"\bExamine a view of it that": "Save it again so that it",
-    r"\bexamine a view of it that": "save it again so that it",
     r"\bExamine a view of the": "Save it again with only the",
-    r"^Load the leaked rows first\.": "Check that the file is complete.",
+    r"\ba view of this source": "a copy of this source",
 }
 
 

@@ -14,7 +14,9 @@ from dpfp.client.database import Connection
 from dpfp.client.errors import Failure, Fatal
 from dpfp.client.reading.leak import File, Leak
 from dpfp.client.reading.opening import Tables, nothing_to_read
-from dpfp.client.reading.workspace import MOST_TABLES, too_many_tables
+from dpfp.client.reading.workspace import too_many_tables
+
+MOST_TABLES = 200  # in one inquiry
 
 _NUMBERING = re.compile(r"\d+")
 
@@ -52,7 +54,7 @@ def load_all(connection: Connection, tables: Tables, console: Console) -> tuple[
                 kind = (_NUMBERING.sub("", table.name), *leak.file.columns)
                 if not (target := targets.get(kind)):
                     if len(targets) >= MOST_TABLES:
-                        raise too_many_tables()
+                        raise too_many_tables(MOST_TABLES)
                     target = _temporary_name(table.name if several else tables.file.name, tables, targets.values())
                     _create(connection, target, leak.file.columns)
                 _fill(connection, target, leak, console)

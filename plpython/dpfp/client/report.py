@@ -1,5 +1,6 @@
 """`dpfp accuse --report`: the verdict as one page, for a reader who does not know dpfp."""
 
+import re
 from statistics import median
 
 from dpfp.client import pages
@@ -35,7 +36,14 @@ def render(verdict: Verdict, messages: list[Message]) -> str:
         chart=Chart.of(verdict),
         warnings=[message for message in messages if message.severity == "WARNING"],
         read_as=_read_as,
+        part_name=_part_name,
     )
+
+
+def _part_name(label: str) -> str:
+    """A table of the file, from the name of the temporary table that held it."""
+    found = re.fullmatch(r'[^"]*"(.*) sha256:\w+"', label, re.DOTALL)
+    return found[1].replace('""', '"') if found else label
 
 
 def _read_as(file: File) -> str:

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from pathlib import Path
 
-from dpfp.client.accusing import Verdict
+from dpfp.client.accusing import Match, Verdict
 from dpfp.client.exporting import Export
 from dpfp.client.importing import Import
 from dpfp.client.previewing import Preview
@@ -58,9 +58,18 @@ def of_verdict(verdict: Verdict) -> list[str]:
             f"  copy      {score.source}, release {score.release}, shared {score.shared_at:%Y-%m-%d %H:%M} UTC",
             f"  p-value   {_probability(score.log10_p)} (threshold {threshold})",
             f"  evidence  {score.bits_matched:,} of {counted(score.bits_recovered, 'fingerprint bit')} match"
-            f"{' once inverted' * score.inverted}, from {counted(score.rows_matched, 'row')}",
+            f"{' once inverted' * score.inverted}, from {_basis(verdict.match_of(score))}",
         ]
     return [*lines, f"Recorded in dpfp.accusations as inquiry {verdict.inquiry}."]
+
+
+def _basis(match: Match) -> str:
+    used = [table for table in match.evidence["tables"] if table["rows_matched"]]
+    rows = counted(sum(table["rows_matched"] for table in used), "row")
+    if all(table["matched_by"] == "counts" for table in used):
+        rows = f"the counts of {rows}"
+    names = {table["table"] for table in used}
+    return rows + f" of {len(names)} tables" * (len(names) > 1)
 
 
 def _probability(log10_p: float) -> str:

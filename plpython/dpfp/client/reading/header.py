@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from itertools import chain, count, zip_longest
+from itertools import chain, count, pairwise, zip_longest
 
 from dpfp.client import formulas
 from dpfp.client.database import clipped
@@ -36,7 +36,17 @@ def _count_names(rows: list[list[str]], index: int) -> int:
     row = rows[index]
     below = {cell for other in rows[index + 1 :] if other != row for cell in enumerate(other)}
     cells = {cell for place, cell in enumerate(row) if cell and (place, cell) not in below}
-    return sum(not _NUMBER_OR_DATE.fullmatch(cell) for cell in cells)
+    names = sum(not _NUMBER_OR_DATE.fullmatch(cell) for cell in cells)
+    heads_a_pivot = names and rows[index + 1 :] and _counts_up(row) and not any(map(_counts_up, rows[index + 1 :]))
+    return len(set(filter(None, row))) if heads_a_pivot else names
+
+
+def _counts_up(row: list[str]) -> bool:
+    """Whether its numbers rise in even steps, as years or classes do above the columns of a pivot table."""
+    steps = [
+        after - before for before, after in pairwise(int(cell) for cell in row if cell.isdecimal() and len(cell) < 10)
+    ]
+    return steps == [1] or (len(steps) > 1 and len(set(steps)) == 1 and steps[0] > 0)
 
 
 def column_names(header: list[str], width: int) -> list[str]:

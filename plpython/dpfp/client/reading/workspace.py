@@ -13,7 +13,7 @@ from dpfp.client.errors import Failure, Fatal
 from dpfp.client.reading.records import MOST_COLUMNS, Damaged, Record, Table
 
 MAX_SIZE = 1 << 30
-MOST_TABLES = 500
+_MOST_SPOOLS = 2000
 CHUNK = 1 << 20
 
 
@@ -55,8 +55,8 @@ class Workspace:
         self.console.warning(f"left out {what} as damaged; {damage.message}", hint=damage.hint)
 
 
-def too_many_tables() -> Fatal:
-    return Fatal(f"the file holds more than {MOST_TABLES} tables", hint="Examine the tables that matter on their own.")
+def too_many_tables(limit: int) -> Fatal:
+    return Fatal(f"the file holds more than {limit:,} tables", hint="Save those that matter on their own.")
 
 
 class Spool:
@@ -107,8 +107,8 @@ class Spools(dict[str, Spool]):
         self._workspace = workspace
 
     def __missing__(self, name: str) -> Spool:
-        if len(self) >= MOST_TABLES:
-            raise too_many_tables()
+        if len(self) >= _MOST_SPOOLS:
+            raise too_many_tables(_MOST_SPOOLS)
         return self.setdefault(name, Spool(self._workspace))
 
     def tables(self, format: str) -> list[Table]:
