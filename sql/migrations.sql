@@ -67,13 +67,22 @@ $$;
 COMMENT ON FUNCTION dpfp_private.hand_over IS 'Internal: moves a source and its views to the owner of its table';
 
 -- A source that a call is using is left to the next call: waiting for it could deadlock.
-CREATE FUNCTION dpfp_private.note_owners_and_names() RETURNS void
-LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+CREATE FUNCTION dpfp_private.note_owners() RETURNS void
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
-    SELECT dpfp_private.hand_over(id) FROM (
+BEGIN
+    PERFORM dpfp_private.hand_over(id) FROM (
         SELECT id FROM dpfp_private.sources AS stored JOIN dpfp_private.all_sources AS seen USING (id)
         WHERE seen.owner <> 0 AND stored.owner <> pg_get_userbyid(seen.owner) FOR UPDATE OF stored SKIP LOCKED
     ) AS changed;
+END
+$$;
+COMMENT ON FUNCTION dpfp_private.note_owners IS 'Internal: hands over each source whose table has a new owner';
+
+CREATE FUNCTION dpfp_private.note_names() RETURNS void
+LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
     UPDATE dpfp_private.sources SET other_names = other_names || changed.new_name FROM (
         SELECT id, seen.name FROM dpfp_private.sources AS stored JOIN dpfp_private.all_sources AS seen USING (id)
         WHERE relation IS NOT NULL AND seen.name <> ALL (other_names || stored.name) FOR UPDATE OF stored SKIP LOCKED
@@ -86,8 +95,9 @@ AS $$
         SELECT id FROM dpfp_private.queue JOIN pg_class ON oid = table_oid
         WHERE status = 'pending' AND table_name <> oid::regclass::text FOR UPDATE OF queue SKIP LOCKED
     );
+END
 $$;
-COMMENT ON FUNCTION dpfp_private.note_owners_and_names IS 'Internal: records who owns each table and what it is called';
+COMMENT ON FUNCTION dpfp_private.note_names IS 'Internal: records what each table is called';
 
 CREATE FUNCTION dpfp_private.note_columns(altered oid, renaming boolean) RETURNS void
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
@@ -125,11 +135,16 @@ DECLARE
     command record;
 BEGIN
     IF tg_tag = 'ALTER SCHEMA' THEN
-        PERFORM dpfp_private.note_owners_and_names();
+        PERFORM dpfp_private.note_names();
     END IF;
     FOR command IN SELECT * FROM pg_event_trigger_ddl_commands() WHERE classid = 'pg_class'::regclass LOOP
         IF command.schema_name <> 'dpfp_private' THEN
-            PERFORM dpfp_private.note_columns(command.objid, command.objsubid > 0), dpfp_private.note_owners_and_names();
+            CONTINUE WHEN command.objid NOT IN (
+                SELECT relation FROM dpfp_private.links
+                UNION ALL SELECT table_oid FROM dpfp_private.queue WHERE status = 'pending' AND table_oid IS NOT NULL
+            ) AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = command.objid);
+            PERFORM dpfp_private.note_columns(command.objid, command.objsubid > 0);
+            PERFORM dpfp_private.note_owners(), dpfp_private.note_names();
         ELSIF command.object_identity ~ '[.]release_[0-9]+$' AND NOT EXISTS (
             SELECT FROM dpfp_private.releases WHERE in_order AND 'dpfp_private.release_' || id = command.object_identity
         ) THEN  -- a dump of 0.1.0 is being restored, if this has just added the primary key
@@ -157,7 +172,7 @@ DECLARE
     stranded integer[];
 BEGIN
     IF tg_tag NOT IN ('DROP TYPE', 'DROP DOMAIN') THEN
-        PERFORM dpfp_private.note_owners_and_names();  -- REASSIGN OWNED fires no trigger
+        PERFORM dpfp_private.note_owners();  -- REASSIGN OWNED fires no trigger
         RETURN;
     END IF;
     -- The statement's type is not known yet. It may be any of the dropper's that a release uses and its table does not.

@@ -52,6 +52,41 @@ ALTER TABLE dpfp_private.links ENABLE ALWAYS TRIGGER name_link;
 ALTER TABLE dpfp_private.link_names ENABLE ALWAYS TRIGGER restore_link;
 ALTER TABLE dpfp_private.queue ENABLE ALWAYS TRIGGER resolve_job;
 
+-- pg_restore --clean cannot drop a release that a later share shows, and so loads its rows a second time. This drops
+-- those before the primary key is added again, so that no recipient sees a row twice. dpfp_repair() does the rest.
+CREATE FUNCTION dpfp_private.before_alter() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    named text[] := regexp_match(
+        current_query(), 'ALTER TABLE ONLY (dpfp_private[.]release_([0-9]+))\s+ADD CONSTRAINT \w+ PRIMARY KEY [(]([key_0-9, ]+)[)]'
+    );
+    stored bigint;
+BEGIN
+    IF named IS NULL OR current_setting('is_superuser') = 'off' THEN
+        RETURN;
+    END IF;
+    EXECUTE format('SELECT count(*) FROM %s', named[1]) INTO stored;
+    UPDATE dpfp_private.releases SET needs_repair = true, in_order = false WHERE id = named[2]::integer AND rows <> stored;
+    IF FOUND THEN
+        EXECUTE format(
+            'DELETE FROM %1$s WHERE ctid IN (SELECT ctid FROM ('
+                'SELECT ctid, row_number() OVER (PARTITION BY %2$s ORDER BY ctid) AS copy FROM %1$s'
+            ') AS rows WHERE copy > 1)',
+            named[1], named[3]
+        );
+        RAISE WARNING 'the rows of % do not fit what dpfp has on record', named[1] USING HINT = 'Call dpfp_repair().';
+    END IF;
+EXCEPTION WHEN OTHERS THEN
+    RAISE WARNING 'dpfp could not follow this change: %', SQLERRM;
+END
+$$;
+COMMENT ON FUNCTION dpfp_private.before_alter IS 'Internal: drops the rows that a restore has loaded twice';
+
+CREATE EVENT TRIGGER dpfp_before_alter ON ddl_command_start WHEN TAG IN ('ALTER TABLE')
+EXECUTE FUNCTION dpfp_private.before_alter();
+COMMENT ON EVENT TRIGGER dpfp_before_alter IS 'Keeps a restore over a live database from showing rows twice';
+
 CREATE FUNCTION @extschema@.dpfp_repair() RETURNS TABLE (source text, repaired text)
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$ SELECT * FROM jsonb_to_recordset(dpfp.call('sharing.repair.repair', ROW())) AS (source text, repaired text) $$;

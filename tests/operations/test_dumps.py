@@ -76,7 +76,9 @@ def test_a_rename_that_no_trigger_saw_links_no_other_table(cluster, db, other, d
     assert other.column("SELECT source FROM dpfp.sources") == ["people"]
 
 
-def test_a_restore_over_the_live_database_is_reported_and_repaired(installation, cluster, db, dump):
+@pytest.mark.parametrize("trigger", ["ENABLE", "DISABLE"])
+def test_a_restore_over_the_live_database_is_reported_and_repaired(installation, cluster, db, dump, trigger):
+    db.run(f"ALTER EVENT TRIGGER dpfp_before_alter {trigger}")
     create_patients(db)
     db.share("patients", 2)
     db.run("DELETE FROM patients WHERE id <= 10; SELECT dpfp_refresh('patients'), dpfp_set_budget('patients', 50)")
@@ -85,6 +87,7 @@ def test_a_restore_over_the_live_database_is_reported_and_repaired(installation,
     db.run(f"INSERT INTO patients {patients(1, 2)}; SELECT dpfp_refresh('patients')")
     command = [installation.bindir / "pg_restore", "--clean", "--if-exists", "-d", cluster.conninfo(db.name), file]
     assert subprocess.run(command, capture_output=True).returncode == 1
+    assert db.value(f"SELECT count(*) FROM {VIEW}") == (592 if trigger == "ENABLE" else 1182)
     for call in ("share('patients', 'x')", "refresh('patients')"):
         assert db.refusal(f"SELECT dpfp_{call}").message_hint == "Call dpfp_repair()."
     assert len(db.rows("SELECT * FROM dpfp_repair()")) == 3

@@ -39,7 +39,8 @@ def test_a_respelled_key_is_the_same_row_whether_shown_or_hidden(db, datatype, k
     copy = f"SELECT id::text, tier FROM {VIEW} ORDER BY id"
     before = db.rows(copy)
     db.run(f"UPDATE t SET id = {respelled} WHERE n <= 100; DELETE FROM t WHERE n > 450")
-    assert refresh(db) == (0, 50, 0)
+    db.run("UPDATE t SET tier = 'tier 0' WHERE n IN (1, 101); SET dpfp.batch_rows = 200")
+    assert db.rows("SELECT * FROM dpfp_refresh('t')") == [(1, 0, 50, 0, 2)]
     db.run(insert.format(respelled, 451, 500))
     assert refresh(db) == (0, 0, 50)
     assert db.rows(copy) == before

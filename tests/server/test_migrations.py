@@ -160,7 +160,7 @@ def test_a_swap_that_drops_a_label_leaves_text_in_the_views(shared):
     before = copy(shared)
     shared.run("UPDATE t SET state = 'new', stage = 'new' WHERE state = 'sent'")
     shared.run(SWAP.format("'new', 'paid'"))
-    assert shared.said('the views of t now show "state" as text, "stage" as text')
+    assert shared.said('the release of t now has "state" as text, "stage" as text')
     assert_goes_on(shared, before, stale=197)
 
 

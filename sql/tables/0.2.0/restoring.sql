@@ -26,3 +26,6 @@ $$);
 -- Without a primary key, these could not be deleted from while a publication has them.
 ALTER TABLE dpfp_private.budget_changes REPLICA IDENTITY FULL;
 ALTER TABLE dpfp_private.findings REPLICA IDENTITY FULL;
+
+-- A restore has left the release with other rows than it has on record.
+ALTER TABLE dpfp_private.releases ADD needs_repair boolean NOT NULL DEFAULT false;

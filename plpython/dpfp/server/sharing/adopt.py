@@ -29,7 +29,7 @@ def warn_if_rebuilt(relation: Relation, inherits: bool = False) -> None:
         )
     former = _predecessor(relation)
     if former and sources.is_member(former.owner) and (former.recipients or inherits):
-        settings = "It starts with that one's settings, and shows no column that that one did not. " * inherits
+        settings = "It starts with the same settings, and shows no further column. " * inherits
         warning(
             f"{relation.label} is a new source, and an earlier one had its name",
             f"{settings}The earlier one has {counted(former.recipients, 'recipient')}. If the same people are in "

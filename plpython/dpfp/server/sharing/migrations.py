@@ -89,7 +89,7 @@ def _adapt(release: Release, columns: dict[int, Column]) -> None:
     in_types_that_fit(release, plans, changed, partial(rebuilding.rebuild, release), fallback=stored)
     if changed and release.number == release.source.release:
         types = listed(f'"{plan.name}" as {plan.type.sql}' for plan in release.plans if plan.position in changed)
-        notice(f"the views of {release.source.name} now show {types}", "Their values are as they were.")
+        notice(f"the release of {release.source.name} now has {types}", "Every value in the views is as it was.")
 
 
 def catch_up(relation: Relation, release: Release) -> None:

@@ -10,7 +10,9 @@ from dpfp.server.store.sources import Source
 
 
 def _mend(release: Release) -> None:
-    release.rows, release.hidden_rows = damage.drop_repeated_rows(release.table, release.hidden_table, release.key_list)
+    release.rows, release.hidden_rows = damage.drop_repeated_rows(
+        release.id, release.table, release.hidden_table, release.key_list
+    )
     releases.index(release)
     release.save(release.marker())
     release.in_order = False
@@ -18,13 +20,13 @@ def _mend(release: Release) -> None:
 
 
 def _repair(holder: Source, restored: bool) -> Iterator[str]:
-    keyless, members = damage.keyless_releases(holder.id), sources.members(holder)
+    damaged, members = damage.damaged_releases(holder.id), sources.members(holder)
     for member in members:
         for release in releases.of(member):
-            if release.id in keyless:
+            if release.id in damaged:
                 _mend(release)
                 yield f"release {release.number} of {member.name} has each of its {release.rows:,} rows once again"
-    if (restored or keyless) and holder.recipients:
+    if (restored or damaged) and holder.recipients:
         for share in shares.revoked(holder):
             shares.close_view(share)
         for member in members:

@@ -4,13 +4,14 @@ Digests settle most rows, in numpy. The keys of the rest go into a table, to be 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import plpy
 from numpy.typing import NDArray
 
 from dpfp.core.arrays.spool import Spool
+from dpfp.core.arrays.texts import Texts
 from dpfp.core.marking.differences import Differences
 from dpfp.core.marking.marker import Marker
 from dpfp.server.postgres import batches, db, fields, session
@@ -55,8 +56,8 @@ class _Comparison:
     def fill(self, snapshot: Snapshot, marker: Marker) -> bool:
         """Returns whether the release has any odd row."""
         release = self.release
-        spools = Spool(session.temporary_file()), Spool(session.temporary_file())  # type: ignore[var-annotated]
-        differences = Differences(max(release.rows, snapshot.rows), *spools)
+        rows = max(release.rows, snapshot.rows)
+        differences = Differences(rows, Spool(session.temporary_file()), Spool(session.temporary_file()))
         for batch in db.interruptible(snapshot.batches):
             differences.add_source(marker.digests(batch))
         batches.scan(
@@ -131,6 +132,30 @@ class _Comparison:
         return self._move(self.release.hidden_table, self.release.table, self.in_source)
 
     @elevated
+    def only_respelled(self, snapshot: Snapshot, marker: Marker) -> int:
+        """How many odd rows have their stored digest, once their keys are spelled as they are stored."""
+        plans = self.release.key_plans
+        wanted: batches.Fields = {name: fields.FixedField(name, "int8", "i8") for name in ("number", "digest")} | {
+            plan.position: fields.key_field(f"key_{plan.position}", plan.type) for plan in plans
+        }
+        found = f"SELECT number, old.* FROM {self.now} JOIN {self.release.table} AS old ON {self.same_key}"
+        db.run(f"CREATE INDEX ON {self.table} (number)")
+        count = start = 0
+        for batch in snapshot.batches:
+            read = batches.read(
+                f"({found}) AS found WHERE number >= $1 AND number < $2", wanted, start, start + len(batch)
+            )
+            if read.rows:
+                keys = [read.columns[plan.position] for plan in plans]
+                stored = replace(
+                    batch[read.columns["number"].values - start],
+                    keys=[key if isinstance(key, Texts) else key.values for key in keys],
+                )
+                count += int(np.sum(marker.digests(stored) == read.columns["digest"].values))
+            start += len(batch)
+        return count
+
+    @elevated
     def finish(self, rows: int, any_stored: bool) -> tuple[NDArray[np.bool_], int]:
         """Which of the snapshot's rows are new, and how many are stale. Without `any_stored`, all odd rows are new."""
         query = f"""
@@ -155,5 +180,7 @@ def compare(release: Release, snapshot: Snapshot, marker: Marker, casts: dict[in
         comparison.check_key()
     removed = comparison.hide_gone() if any_odd else 0
     returned = comparison.show_returned() if release.hidden_rows else 0
+    has_spellings = any_odd and not all(plan.type.is_binary_key for plan in release.key_plans)
+    unchanged = comparison.only_respelled(snapshot, marker) if has_spellings else 0
     new, stale = comparison.finish(snapshot.rows, any_odd or returned > 0)
-    return Changes(new, removed, returned, stale)
+    return Changes(new, removed, returned, stale - unchanged)

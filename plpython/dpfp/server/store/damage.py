@@ -1,7 +1,7 @@
 """Noticing and mending what a dump leaves when it is restored over a live database.
 
-pg_restore --clean cannot drop what a later share depends on. It then loads those rows a second time, fails to give
-their tables back the primary key, and winds back the counters of ids. Everything here runs elevated.
+pg_restore --clean cannot drop what a later share depends on. It then loads those rows a second time, which may
+cost their tables the primary key, and winds back the counters of ids. Everything here runs elevated.
 """
 
 from dpfp.core.errors import WRONG_STATE, Refusal
@@ -16,31 +16,31 @@ _WOUND_BACK = " UNION ALL ".join(
     """
     for table in _COUNTED
 )
-_KEYLESS = """
+_DAMAGED = """
     SELECT release.id FROM dpfp_private.releases AS release JOIN dpfp_private.sources AS member ON member.id = source_id
-    WHERE $1 IN (member.id, member.dataset_id) AND 2 > (
+    WHERE $1 IN (member.id, member.dataset_id) AND (needs_repair OR 2 > (
         SELECT count(*) FROM pg_index WHERE indisprimary AND indrelid IN (
             to_regclass(format('dpfp_private.release_%s', release.id)),
             to_regclass(format('dpfp_private.release_%s_hidden', release.id))
         )
-    )
+    ))
 """
 
 
 @elevated
 def check(source_id: int = 0) -> None:
-    if db.run(f"SELECT FROM ({_WOUND_BACK}) AS counters UNION ALL SELECT FROM ({_KEYLESS}) AS tables", source_id):
+    if db.run(f"SELECT FROM ({_WOUND_BACK}) AS counters UNION ALL SELECT FROM ({_DAMAGED}) AS tables", source_id):
         raise Refusal(
             "what dpfp has stored is damaged, as by restoring a dump over the live database",
-            detail="Views may show rows twice, or be open again though they were revoked. No evidence is lost.",
+            detail="Views may show the wrong rows, or be open again though they were revoked.",
             hint="Call dpfp_repair().",
             sqlstate=WRONG_STATE,
         )
 
 
 @elevated
-def keyless_releases(source_id: int) -> set[int]:
-    return {row["id"] for row in db.rows(_KEYLESS, source_id)}
+def damaged_releases(source_id: int) -> set[int]:
+    return {row["id"] for row in db.rows(_DAMAGED, source_id)}
 
 
 @elevated
@@ -57,8 +57,9 @@ def mend_records() -> bool:
 
 
 @elevated
-def drop_repeated_rows(table: str, hidden_table: str, keys: str) -> tuple[int, int]:
+def drop_repeated_rows(release_id: int, table: str, hidden_table: str, keys: str) -> tuple[int, int]:
     """Leave each key once in a release, and no index. Returns how many rows are visible, and how many hidden."""
+    db.run("UPDATE dpfp_private.releases SET needs_repair = false WHERE id = $1", release_id)
     for name in (table, hidden_table):
         indexes = "SELECT indexrelid::regclass::text AS name, indisprimary FROM pg_index WHERE indrelid = $1::regclass"
         for index in db.rows(indexes, name):
