@@ -116,6 +116,23 @@ def test_its_own_settings_show_the_release_and_not_a_new_plan(preview, module_db
     assert (found["kind"]["distribution"]["true"][-1], found["kind"]["distribution"]["shown"][-1]) == (100, 0)
 
 
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize(
+    "options", [["--columns", '{"ward": "omit"}'], ["--columns", '{"later": "keep"}'], ["--realistic"]]
+)
+def test_other_settings_show_what_their_call_then_does(preview, module_db, shared, options):
+    table = f"edited_{module_db.value('SELECT count(*) FROM dpfp.sources')}"
+    module_db.run(f"CREATE TABLE {table} AS SELECT *, cost::money AS paid FROM stays LIMIT 3000")
+    module_db.share(table, int(shared), "key_columns => '{id}', max_epsilon => 20")
+    module_db.run(f"ALTER TABLE {table} ADD later int DEFAULT 1; ALTER TABLE {table} RENAME kind TO sort")
+    found, _ = preview(table, *options)
+    module_db.run(found["call"])
+    query = "SELECT column_name, mechanism FROM dpfp.columns WHERE source = %s AND mechanism <> 'omit'"
+    foretold = {name: each["mechanism"] for name, each in columns(found).items() if each["action"] != "omit"}
+    assert sorted(foretold.values()) == sorted(dict(module_db.rows(query, table)).values())
+    assert found["reissue"] == (module_db.value("SELECT releases FROM dpfp.budget WHERE source = %s", table) == 2)
+
+
 def test_users_text_stays_text_and_nothing_is_loaded(preview, module_db):
     table, column, value = "<script>t", '"><marquee x="', "<img src=x> {{ 7*7 }}"
     quoted = column.replace('"', '""')

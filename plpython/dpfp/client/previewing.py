@@ -61,6 +61,10 @@ class Preview:
         return fmean(Bars.of(column["distribution"]).distance for column in self.marked)
 
     @property
+    def could_be_realistic(self) -> bool:
+        return not self.found["settings"]["realistic"] and self.gap > 0.05
+
+    @property
     def quickest(self) -> dict[str, Any] | None:
         """The table of which the fewest rows are enough to trace a leak."""
         enough = (table for table in self.found["tables"] if float(table["rows_to_accuse"]) <= table["rows"])
@@ -91,7 +95,8 @@ def preview(connection: Connection, source: Source, options: dict[str, Any], con
 
 
 def _call(found: dict[str, Any], given: dict[str, Any], dataset: bool) -> str | None:
-    if found["release"] or found.get("reshaped"):
+    """dpfp_reconfigure_dataset() adds and removes tables, and takes no list of all of them."""
+    if found["release"] or (found["protected"] and "tables" in given):
         return None
     function = ("dpfp_reconfigure" if found["protected"] else "dpfp_protect") + "_dataset" * dataset
     arguments = [_literal(found["source"]), *(f"{name} => {_literal(value)}" for name, value in given.items())]

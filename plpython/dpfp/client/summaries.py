@@ -38,7 +38,8 @@ def of_preview(preview: Preview, page: Path) -> list[str]:
         f"Preview of {found['source']}. Nothing was shared, changed or spent.",
         f"  columns   {', '.join(f'{count} {fate}' for fate, count in fates.items() if count)}",
         f"  privacy   epsilon {epsilon(found['privacy']['epsilon_copy'])} for one entry of one copy",
-        f"  accuracy  {percent(preview.changed)} of entries change, and distributions by {percent(preview.gap)}",
+        f"  accuracy  {percent(preview.changed)} of entries change, and distributions by {percent(preview.gap)}"
+        + " (try --realistic)" * preview.could_be_realistic,
         f"  tracing   {tracing}",
         f"The page is in {page}. It holds true figures, so keep it from recipients.",
     ]

@@ -26,7 +26,7 @@ def tables(text: Text, workspace: Workspace) -> list[Table]:
     declared = _DECLARATION.match(text.sample)
     found = workspace.options.delimiter or (declared[1] if declared else _likeliest_delimiter(text.sample))
     file = _Delimited(Text(text.path, text.encoding, text.errors), found or ",", text.sample)
-    return [Table("", "csv", file.records, delimiter=found or ",", doubt=None if found else "it has no columns")]
+    return [Table("", "csv", file.records, delimiter=found or ",", doubt=None if found else "plain text")]
 
 
 class _Delimited:

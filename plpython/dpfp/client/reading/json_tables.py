@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, TextIO
 
 from dpfp.client.errors import Failure
@@ -51,8 +52,8 @@ def tables(text: Text, workspace: Workspace) -> list[Table]:
         raise damage[0]
     if damage:
         workspace.pass_over(damage[0], counted(len(damage), "line"))
-    for table in found if alone and alone.keys() >= _SETTINGS else ():
-        table.doubt = "it holds a copy's settings"
+    if found and alone and alone.keys() >= _SETTINGS:
+        return [replace(found[0], doubt="a copy's settings")]
     return found
 
 

@@ -1,5 +1,6 @@
 """One leaked table: its columns, its rows, and how it was read."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, dropwhile, islice
@@ -13,6 +14,8 @@ from dpfp.client.reading.workspace import Workspace
 from dpfp.client.wording import counted, excerpt, quoted
 
 SAMPLE_RECORDS = 200
+
+_ONE_WORD = re.compile(r"[\w.-]+")
 
 
 @dataclass
@@ -104,7 +107,7 @@ class Leak:
             self._console.notice(f'the table starts at line {sample[start].line}, below "{above}"', hint=hint)
         if chosen is None and not has_header:
             self._console.warning("found no header, so the columns are numbered", hint=hint)
-        if width == 1 and self.file.format == "csv":
+        if width == 1 and self.file.format == "csv" and not _ONE_WORD.fullmatch(sample[start].cells[0]):
             self._console.warning(
                 "the file reads as a single column",
                 hint="Name its delimiter with --delimiter, or remove the quotes if each whole line is in them.",

@@ -17,7 +17,8 @@ from dpfp.client.reading.unpacking import Unpacker
 from dpfp.client.reading.workspace import Options, Workspace
 from dpfp.client.wording import printable, quoted
 
-_NOTES = (".md", ".rst", ".py")
+# Within an archive or folder, a name tells a table of one column from prose, and prose with commas from a table.
+_DOUBTS = {".md": "plain text", ".rst": "plain text", ".py": "a program", ".csv": None, ".tsv": None}
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Tables:
         for table in tables:
             within = printable(table.name) if len(tables) > 1 or not name else ""
             table.name = "/".join(filter(None, (name, within))) or "rows" * (len(tables) > 1)
-            table.doubt = "it holds notes or a program" if name.endswith(_NOTES) else table.doubt
+            table.doubt = _DOUBTS.get(PurePosixPath(name).suffix.lower(), table.doubt)
         return tables
 
     def _named(self, wanted: str) -> Table:

@@ -117,5 +117,5 @@ def tables(text: Text, workspace: Workspace) -> list[Table]:
     if not (found := spools.tables("html")):
         raise NoRows("the file is HTML or XML with no table in it", hint=CONVERT)
     for table in found:
-        table.doubt = "it has only one row" if spools[table.name].rows == 1 else None
+        table.doubt = "a single row" if spools[table.name].rows == 1 else None
     return found

@@ -97,12 +97,15 @@ def dataset(name: str, columns: str | None, given: Given, shape: Shape, max_reci
     if source is None:
         outline = shape.applied_to(Outline())
         settings = given.applied_to(Settings(columns=columns or "{}", realistic=True))
-        members = resolve(name, outline, settings)
+        members, standing = resolve(name, outline, settings), state(None, [])
     else:
         stored, settings = sources.members(source), given.applied_to(source.settings)
         present = _outline(source, stored)
         members, proposals = _proposed(stored, given, columns or "{}")
-        if (outline := shape.applied_to(present)) != present:
+        outline = shape.applied_to(present)
+        redrawn = replace(outline, tables=present.tables) != present  # adding or removing a table is free
+        standing = state(source, list(proposals.values()), reshaped=outline != present, redrawn=redrawn)
+        if outline != present:
             members, proposals = _reshaped(name, outline, settings, members), {}
 
     def work_out() -> db.Row:
@@ -117,5 +120,4 @@ def dataset(name: str, columns: str | None, given: Given, shape: Shape, max_reci
         return found
 
     owner = with_owner_first(name, [member.relation for member in members])[0].owner
-    heading = {"source": name, "dataset": True, "reshaped": source is not None and not proposals}
-    return heading | state(source, list(proposals.values())) | as_role(owner, work_out)
+    return {"source": name, "dataset": True} | standing | as_role(owner, work_out)

@@ -12,10 +12,9 @@ from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import plan_warnings, reconfigure
+from dpfp.server.sharing import plan_warnings, refresh, revisions
 from dpfp.server.sharing.plan import measure
 from dpfp.server.sharing.planning import Planned, plan_table, with_defaults
-from dpfp.server.sharing.reconfigure import Revision
 from dpfp.server.sharing.rereading import reread
 from dpfp.server.store import releases, sources
 from dpfp.server.store.releases import Release
@@ -28,16 +27,20 @@ class Proposal:
 
     def __init__(self, release: Release, given: Given, columns: Entries) -> None:
         source, self.release = release.source, release
-        self.revision: Revision = reconfigure.revise(release, given.applied_to(source.settings), columns)
+        self.revision = revisions.revise(release, given.applied_to(source.settings), columns)
         self.keeps_cells = not self.revision.redrawn and not self.revision.first_shown
         self.changes_nothing = self.keeps_cells and self.revision.withheld == release.withheld
         source.settings = self.revision.settings
 
     def terms(self) -> tuple[Settings, set[str]]:
         """The settings and columns to plan anew. Before the first share, the rules reconsider what they omitted."""
-        settings, key, only = reconfigure.terms(self.revision)
+        relation, revision = self.release.source.table(), self.revision
+        settings, key, only = as_role(relation.owner, lambda: refresh.reissue_terms(relation, self.release))
+        key = settings.key_columns or [] if "key_columns" in revision.redrawn else key
+        only |= {*revision.new_names, *key}
         if self.release.source.holder.recipients == 0:
-            only |= {self.revision.renamed.get(plan.name, plan.name) for plan in self.release.plans}
+            planned = (plan.name for plan in self.release.plans if plan.reason != NOT_RELEASED)
+            only |= {revision.renamed.get(name, name) for name in planned}
         return replace(settings, key_columns=key or None), only
 
     def stored_trial(self, name: str, relation: Relation) -> Trial:
@@ -69,10 +72,12 @@ def recipients_of(source: Source | None, given: int | None) -> int:
     return recipients
 
 
-def state(source: Source | None, proposals: Sequence[Proposal]) -> db.Row:
+def state(
+    source: Source | None, proposals: Sequence[Proposal], *, reshaped: bool = False, redrawn: bool = False
+) -> db.Row:
     """`release` is the one whose settings these are. `reissue` says whether they would cost a new one."""
-    own = bool(proposals) and all(each.changes_nothing for each in proposals)
-    redrawn = not proposals or any(each.revision.redrawn for each in proposals)
+    own = not reshaped and all(each.changes_nothing for each in proposals)
+    redrawn = redrawn or any(each.revision.redrawn for each in proposals)
     return {
         "protected": source is not None,
         "release": source.release if source and own else None,
