@@ -78,7 +78,7 @@ def test_import_takes_the_table_that_is_named(dpfp, module_db, folder):
 def test_hints_are_in_the_command_lines_syntax(dpfp, copies):
     Path("fruit.csv").write_text(files.as_csv(FRUIT))
     Path("few.csv").write_text(files.as_csv(copies("sp_7")[:3]))
-    wrong, few = dpfp("accuse", "fruit.csv").err, dpfp("accuse", "few.csv").err
+    wrong, few = dpfp("accuse", "fruit.csv").out, dpfp("accuse", "few.csv").out
     assert """--columns '{"name in the leak": "name in the source"}'""" in wrong
     assert "--false-accusation" in few
     assert "=>" not in wrong + few

@@ -61,7 +61,7 @@ def main() -> int:
 
 def run(command_line: list[str]) -> Status:
     options = arguments.parse(command_line)
-    console = Console(quiet=options.quiet)
+    console = Console(quiet=options.quiet, unspoken=(summaries.NOBODY,))
     try:
         outcome = _dispatch(options, console)
     except (Failure, psycopg.Error, OSError, UnicodeEncodeError, KeyboardInterrupt) as error:
@@ -141,7 +141,7 @@ def _accuse(connection: Connection, options: Namespace, console: Console) -> Out
     parts = {key: fields.pop(key) for key in ("tables", "skipped")}
     return Outcome(
         fields | {"report": page and str(page)} | (parts if len(verdict.tables) + len(verdict.skipped) > 1 else {}),
-        summaries.of_verdict(verdict) + ([f"The report is in {page}."] if page else []),
+        summaries.of_verdict(verdict, console.messages) + ([f"The report is in {page}."] if page else []),
         Status.DONE if verdict.accused else Status.NOBODY_ACCUSED,
     )
 

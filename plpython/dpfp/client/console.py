@@ -43,8 +43,9 @@ class Step:
 class Console:
     """Keeps every message, for `--json` and the report. `quiet` leaves only warnings and errors on the screen."""
 
-    def __init__(self, *, quiet: bool = False) -> None:
-        self.quiet = quiet
+    def __init__(self, *, quiet: bool = False, unspoken: tuple[str, ...] = ()) -> None:
+        """Notices that start with one of `unspoken` are kept, but not shown."""
+        self.quiet, self._unspoken = quiet, unspoken
         self.messages: list[Message] = []
         self._reword: Callable[[Message], Message] = lambda message: message
         self._terminal = sys.stderr.isatty()
@@ -66,7 +67,7 @@ class Console:
     def tell(self, message: Message) -> None:
         message = self._reword(message)
         self.messages.append(message)
-        if not self.quiet or message.severity != "NOTICE":
+        if message.severity != "NOTICE" or not (self.quiet or message.message.startswith(self._unspoken)):
             self._write("".join(f"{line}\n" for line in message.lines()))
 
     def notice(self, message: str, *, hint: str | None = None) -> None:

@@ -122,6 +122,7 @@ def _as_bundle(connection: Connection, request: Request, path: Path, format: str
         bundle.add(result.codebook, companions.codebook_text({view.file: view.settings for view in views}))
         with console.step("Packing"):
             result.sha256 = bundle.publish()
+    result.file += "/" * path.is_dir()
     result.format, result.script, result.rows = format, load_script.NAME, sum(each.rows for each in result.tables)
     return result
 

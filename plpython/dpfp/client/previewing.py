@@ -51,10 +51,8 @@ class Preview:
 
     @property
     def changed(self) -> float:
-        """The share of all protected entries."""
-        cells = [sum(column["distribution"]["true"]) for column in self.marked]
-        changes = (count * column["expected_changed"] for count, column in zip(cells, self.marked, strict=True))
-        return float(sum(changes) / max(sum(cells), 1))
+        """The mean over the columns, as in the notice of a first share."""
+        return fmean(column["expected_changed"] for column in self.marked)
 
     @property
     def gap(self) -> float:

@@ -5,10 +5,13 @@ from collections import Counter
 from pathlib import Path
 
 from dpfp.client.accusing import Match, Verdict
+from dpfp.client.console import Message
 from dpfp.client.exporting import Export
 from dpfp.client.importing import Import
 from dpfp.client.previewing import Preview
 from dpfp.client.wording import counted, epsilon, percent, quoted, scientific
+
+NOBODY = "nobody is accused: "  # how the server's notice starts; the summary says it instead
 
 
 def of_export(export: Export) -> list[str]:
@@ -38,8 +41,8 @@ def of_preview(preview: Preview, page: Path) -> list[str]:
         f"Preview of {found['source']}. Nothing was shared, changed or spent.",
         f"  columns   {', '.join(f'{count} {fate}' for fate, count in fates.items() if count)}",
         f"  privacy   epsilon {epsilon(found['privacy']['epsilon_copy'])} for one entry of one copy",
-        f"  accuracy  {percent(preview.changed)} of entries change, and distributions by {percent(preview.gap)}"
-        + " (try --realistic)" * preview.could_be_realistic,
+        f"  accuracy  in an average column, {percent(preview.changed)} of the entries change, and the distribution "
+        f"moves by {percent(preview.gap)}" + " (try --realistic)" * preview.could_be_realistic,
         f"  tracing   {tracing}",
         f"The page is in {page}. It holds true figures, so keep it from recipients.",
     ]
@@ -50,8 +53,9 @@ def of_import(result: Import) -> list[str]:
     return [f"Imported {counted(file.rows, 'row')} into {result.table}, with the columns {quoted(file.columns)}."]
 
 
-def of_verdict(verdict: Verdict) -> list[str]:
+def of_verdict(verdict: Verdict, messages: list[Message]) -> list[str]:
     lines = [] if verdict.accused else [f"Nobody is accused: {verdict.reason}"]
+    lines += [each.hint for each in messages if each.message.startswith(NOBODY) and each.hint]
     threshold = _probability(math.log10(verdict.false_accusation))
     for score in verdict.accused:
         lines += [
