@@ -149,9 +149,10 @@ def test_the_same_settings_again_change_nothing(shared):
 
 
 def test_an_omitted_columns_options_outlast_a_reissue(shared):
-    reconfigure(shared, "epsilon => 1.5, max_epsilon => 9", age="omit")
-    reconfigure(shared, age={})
-    assert shared.value("SELECT epsilon FROM dpfp.columns WHERE column_name = 'age'") == 0.5
+    shared.run("ALTER TABLE t RENAME age TO years")
+    reconfigure(shared, "epsilon => 1.5, max_epsilon => 9", years="omit")
+    reconfigure(shared, years={})
+    assert shared.value("SELECT epsilon FROM dpfp.columns WHERE column_name = 'years'") == 0.5
     assert spent(shared) == (2, 5)
 
 

@@ -31,6 +31,7 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
     settings = with_defaults(settings, source.settings if source.recipients else None)
     if source.recipients == 0:
         issuing.start(source, settings, max_recipients, max_epsilon, secret)
+        sources.save_dormant_columns(source, "{}")
         adopt.warn_if_rebuilt(source.table())
         if secret:
             warn_if_reused(source)

@@ -66,7 +66,8 @@ def _has_its_table(member: Source) -> bool:
         warning(f"{member.name} is refreshed, and not {successor}, which has taken its name", hint=hint)
     elif not member.relation and unrevoked(member.holder):
         refusal = member.table_is_gone()
-        warning(f"{member.holder.name} is not refreshed: {refusal.message}", refusal.detail, refusal.hint)
+        cause = refusal.message if member.dataset_id else "its table no longer exists"
+        warning(f"{member.holder.name} is not refreshed: {cause}", refusal.detail, refusal.hint)
         if successor:
             jobs.record_failure(member.holder.name, member.owner or session.caller(), _reason(refusal))
     return member.relation is not None

@@ -112,9 +112,21 @@ def reissue_terms(relation: Relation, release: Release) -> tuple[Settings, list[
     )
 
 
+def rename_dormant(release: Release) -> None:
+    """Before a reissue, from which on the settings go by the table's present names."""
+    source = release.source
+    present = present_columns(source.table(), release)
+    names = {plan.name: present[plan.position].name for plan in release.plans if plan.position in present}
+    dormant = revising.entries(sources.dormant_columns(source))
+    kept = {names[name]: entry for name, entry in dormant.items() if name in names}
+    sources.save_dormant_columns(source, revising.as_json(kept))
+
+
 def issue_again(source: Source, settings: Settings, key_columns: list[str], columns: set[str]) -> Release:
     """Make a locked source's next release, on such terms as `reissue_terms` gives, and point its views at it."""
-    previous = releases.of(source)[-1].having("mark")
+    last = releases.of(source)[-1]
+    previous = last.having("mark")
+    rename_dormant(last)
     settings = revising.without_lost_relations(settings, columns)
     sources.configure(source, settings, source.secret)
     if source.recipients == 0:

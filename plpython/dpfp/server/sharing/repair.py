@@ -39,7 +39,9 @@ def _repair(holder: Source, restored: bool) -> Iterator[str]:
 @operation
 def repair() -> list[db.Row]:
     restored = damage.mend_records()
-    done: list[db.Row] = [{"source": None, "repaired": "the counters of ids are ahead of those in use"}] * restored
+    done: list[db.Row] = [
+        {"source": None, "repaired": "the counters of ids were wound back, and are right again"}
+    ] * restored
     for holder in sources.owned(even_unshared=True):
         locked = sources.lock(holder, even_if_damaged=True)
         done += [{"source": locked.name, "repaired": step} for step in _repair(locked, restored)]

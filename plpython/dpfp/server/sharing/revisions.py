@@ -169,5 +169,6 @@ def require_marked(holder: Source, current: Iterable[Release]) -> None:
 
 def announce_reissue(holder: Source, causes: Iterable[str]) -> None:
     if holder.recipients:
-        detail = f"The change of {listed(dict.fromkeys(causes))} needs new noise. dpfp.budget has the new total."
+        changed = listed(cause for cause in dict.fromkeys(causes) if cause != "reissue")
+        detail = f"The change of {changed} needs new noise. " * bool(changed) + "dpfp.budget has the new total."
         notice(f"{holder.name} is reissued, as release {holder.release}", detail)

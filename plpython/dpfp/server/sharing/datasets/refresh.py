@@ -120,6 +120,7 @@ def reissue_members(dataset: Source, current: Mapping[str, Release], members: Se
     stored = [current[member.name].source for member in members]
     before = {name: release.having("mark") for name, release in current.items()}
     for source, member in zip(stored, members, strict=True):
+        table_refresh.rename_dormant(current[member.name])
         if member.only is not None:
             member.settings = revising.without_lost_relations(member.settings, member.only)
         key = source.settings.key_columns and member.settings.key_columns
