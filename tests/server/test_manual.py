@@ -50,6 +50,42 @@ def test_the_readmes_example(nursery):
     assert nursery.column("SELECT recipient FROM dpfp.accusations") == ["sp_42"]
 
 
+def test_the_readme_shows_real_rows_and_a_real_verdict(nursery):
+    readme = (PROJECT / "README.md").read_text()
+    nursery.run("SELECT dpfp_protect('nursery', secret => sha256('README.md'))")
+    nursery.run(examples(PROJECT / "README.md")[0].replace("CREATE EXTENSION", "CREATE EXTENSION IF NOT EXISTS"))
+    rows = re.findall(r"^\| (\d+) \| (.*) \|$", readme, re.MULTILINE)
+    assert len(rows) == 3
+    for key, printed in rows:
+        truth, *copies = (
+            nursery.rows(f"SELECT has_nurs, children, health FROM {table} WHERE id = {key}")[0]
+            for table in ("nursery", "dpfp_shares.nursery_sp_7", "dpfp_shares.nursery_sp_42")
+        )
+        assert printed.split(" | ") == [
+            ", ".join(value if value == true else f"**{value}**" for value, true in zip(row, truth, strict=True))
+            for row in (truth, *copies)
+        ]
+    log10_p = round(nursery.value("SELECT log10_p FROM dpfp.accusations"))
+    assert re.search(rf"^ sp_42 +\| +{log10_p}$", readme, re.MULTILINE)
+
+
+def test_the_readme_lists_every_page_and_ci_runs_its_test_command():
+    readme = (PROJECT / "README.md").read_text()
+    manual = readme.partition("## Manual")[2]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in manual] == []
+    for text in (readme, (PROJECT / ".ci" / "run").read_text()):
+        assert re.search(r"^make test\b", text, re.MULTILINE)
+
+
+def test_the_examples_of_choosing_epsilon_print_what_the_page_shows(nursery):
+    shown = re.findall(r"```sql\n(.*?)```\n```\n(.*?)```", (PROJECT / "docs" / "bounds.md").read_text(), re.DOTALL)
+    assert len(shown) == 3
+    for query, output in shown:
+        cells = [[cell.strip() for cell in line.split("|")] for line in output.splitlines()[2:]]
+        rows = nursery.rows(query)
+        assert [[f"{cell:g}" if isinstance(cell, float) else str(cell or "") for cell in row] for row in rows] == cells
+
+
 def test_the_examples_of_columns_and_changing_data(db):
     db.run(
         """
