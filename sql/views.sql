@@ -15,14 +15,15 @@ SELECT
     END AS name,
     coalesce(
         class.relowner,
-        (  -- a dataset belongs to the owner who has the rights of all its tables' owners, or else stays with its own
-            WITH owners AS (
-                SELECT DISTINCT relowner FROM dpfp_private.links JOIN pg_catalog.pg_class ON oid = relation
-                JOIN dpfp_private.sources AS member ON member.id = source_id AND NOT member.details ? 'removed'
-                WHERE links.dataset_id = source.id
-            )
-            SELECT one.relowner FROM owners AS one, owners AS other GROUP BY one.relowner
-            HAVING pg_catalog.bool_and(pg_catalog.pg_has_role(one.relowner, other.relowner, 'USAGE')) ORDER BY 1 LIMIT 1
+        (  -- a dataset moves only with all its members, but for those that were both removed and dropped
+            SELECT pg_catalog.min(coalesce(relowner, last.oid, 0))
+            FROM dpfp_private.sources AS member
+            LEFT JOIN dpfp_private.links ON source_id = member.id
+            LEFT JOIN pg_catalog.pg_class ON pg_class.oid = relation
+            LEFT JOIN pg_catalog.pg_roles AS last ON rolname = member.owner
+            WHERE member.dataset_id = source.id AND member.id <> source.id
+                AND (relowner IS NOT NULL OR NOT member.details ? 'removed')
+            HAVING pg_catalog.count(DISTINCT coalesce(relowner, last.oid, 0)) = 1
         ),
         (SELECT oid FROM pg_catalog.pg_roles WHERE rolname = source.owner),
         0
@@ -42,28 +43,18 @@ SELECT
     source.settings ->> 'scheme' AS scheme, release.epsilon, release.key_columns, source.release, release.rows,
     release.hidden_rows, coalesce(dataset.recipients, source.recipients) AS recipients, source.protected_at,
     release.marked_at, source.format, source.id AS source_id, dataset.name AS dataset,
-    coalesce((source.settings ->> 'realistic')::boolean, false) AS realistic
+    coalesce((source.settings ->> 'realistic')::boolean, false) AS realistic,
+    CASE
+        WHEN source.details ? 'removed' THEN 'removed'
+        WHEN source.details @> '{"subject": true}' THEN 'subject'
+        WHEN source.details @> '{"public": true}' THEN 'public'
+        WHEN dataset.id IS NOT NULL THEN 'private'
+    END AS part,
+    dataset.details ->> 'dates' AS dates, (dataset.details ->> 'pseudonyms')::boolean AS pseudonyms
 FROM dpfp_private.own_sources AS source
 LEFT JOIN dpfp_private.sources AS dataset ON dataset.id = source.dataset_id
 JOIN dpfp_private.releases AS release ON release.source_id = source.id AND release.number = source.release;
-COMMENT ON VIEW dpfp.sources IS 'The protected tables, each with its current release';
-
-CREATE VIEW dpfp.datasets WITH (security_barrier) AS
-SELECT
-    dataset.name AS dataset, pg_catalog.pg_get_userbyid(dataset.owner) AS owner, members.*,
-    dataset.details ->> 'dates' AS dates, (dataset.details ->> 'pseudonyms')::boolean AS pseudonyms, dataset.release,
-    dataset.recipients, dataset.protected_at, dataset.id AS source_id
-FROM dpfp_private.own_sources AS dataset
-CROSS JOIN LATERAL (
-    SELECT
-        pg_catalog.array_agg(name ORDER BY name) AS tables,
-        coalesce(pg_catalog.array_agg(name ORDER BY name) FILTER (WHERE details @> '{"public": true}'), '{}')
-            AS public_tables,
-        pg_catalog.min(name) FILTER (WHERE details @> '{"subject": true}') AS subject
-    FROM dpfp_private.all_sources WHERE dataset_id = dataset.id AND id <> dataset.id AND NOT details ? 'removed'
-) AS members
-WHERE dataset.dataset_id = dataset.id;
-COMMENT ON VIEW dpfp.datasets IS 'The protected datasets, each with its tables';
+COMMENT ON VIEW dpfp.sources IS 'The protected tables, by themselves and in datasets, each with its current release';
 
 CREATE VIEW dpfp.columns WITH (security_barrier) AS
 SELECT source.name AS source, summary.*, "column".place AS ordinal_position, source.id AS source_id,

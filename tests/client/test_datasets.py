@@ -103,7 +103,7 @@ def test_a_table_can_be_exported_with_realistic_noise(dpfp, module_db, fresh):
 def test_a_preview_foretells_the_dataset_that_its_call_makes(dpfp, module_db, fresh):
     roles = [each.format(fresh) for each in ROLES]
     found = dpfp("preview", fresh, *roles, "--pseudonyms", "--columns", '{"dose": {"drug": "keep"}}', "--json").json
-    assert module_db.value("SELECT count(*) FROM dpfp.datasets WHERE dataset = %s", fresh) == 0
+    assert module_db.value("SELECT count(*) FROM dpfp.sources WHERE dataset = %s", fresh) == 0
     for fact in [
         "4,205 rows in 5 tables",
         "Link patient and number Points to stay by its pseudonym",

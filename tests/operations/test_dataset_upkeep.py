@@ -66,12 +66,22 @@ def test_a_dataset_changes_hands_with_the_last_of_its_tables(db, new_role):
     reads = f"SELECT has_schema_privilege(%s, '{SCHEMA}', 'USAGE'), has_table_privilege(%s, '{SCHEMA}.sale', 'SELECT')"
     for table, owner, other in (("customer", alice, bob), ("product", alice, bob), ("sale", bob, alice)):
         db.run(f"ALTER TABLE shop.{table} OWNER TO {bob}")
-        assert db.value("SELECT owner FROM dpfp.datasets") == owner
+        db.run(f"SET ROLE {owner}")
+        assert db.column("SELECT source FROM dpfp.budget") == ["shop"]
+        db.run("RESET ROLE")
         for role in (owner, rita, other):
             assert db.rows(reads, role, role) == [(role != other,) * 2]
     db.run(f"SET ROLE {alice}")
     for call in ("share_dataset('shop', 'x')", "reconfigure_dataset('shop')", "forget_dataset('shop', 'shop')"):
         assert db.refusal(f"SELECT dpfp_{call}").sqlstate == "42501"
+
+
+def test_dropping_the_other_tables_does_not_hand_a_dataset_to_the_owner_of_one(db, new_role):
+    other = new_role()
+    create_shop(db).run(f"ALTER TABLE shop.product OWNER TO {other}; DROP TABLE shop.sale, shop.customer")
+    db.run(f"SET ROLE {other}")
+    assert db.refusal("SELECT dpfp_share_dataset('shop', 'mine')").sqlstate == "42501"
+    assert not db.value("SELECT has_schema_privilege(%s, 'USAGE')", SCHEMA)
 
 
 def test_a_dump_keeps_a_dataset_and_its_waiting_job(cluster, db, dump):

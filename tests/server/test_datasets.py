@@ -37,7 +37,10 @@ def test_every_join_has_as_many_rows_as_on_the_source(shared):
 def test_one_budget_and_one_fingerprint(shared):
     assert shared.rows("SELECT source, recipients, epsilon_copy FROM dpfp.budget") == [("clinic", 1, 2.002)]
     assert shared.rows("SELECT source, view, schema::text FROM dpfp.shares") == [("clinic", None, "dpfp_clinic_acme")]
-    assert shared.rows("SELECT subject, public_tables FROM dpfp.datasets") == [("clinic.patient", ["clinic.code"])]
+    assert shared.rows("SELECT source, part FROM dpfp.sources WHERE part <> 'private' ORDER BY 1") == [
+        ("clinic.code", "public"),
+        ("clinic.patient", "subject"),
+    ]
     assert shared.column("SELECT DISTINCT (dataset, recipients, realistic)::text FROM dpfp.sources") == ["(clinic,1,t)"]
 
 
@@ -116,7 +119,7 @@ def test_an_owner_shares_with_one_call_and_the_recipient_reads_nothing_else(clus
     ):
         with pytest.raises(psycopg.errors.InsufficientPrivilege):
             role.run(statement)
-    assert reader.rows("TABLE dpfp.datasets") == []
+    assert reader.rows("SELECT FROM dpfp.sources WHERE dataset IS NOT NULL") == []
 
     before = reader.rows(f"TABLE {schema}.visit")
     steward.run("SELECT dpfp_revoke_dataset('clinic', 'acme')")
@@ -158,7 +161,7 @@ def test_one_error_lists_the_tables_without_a_key_and_its_fix_works(linked):
     linked.run('CREATE TABLE clinic."Note" AS SELECT n AS id FROM generate_series(1, 9) n')
     error = linked.refusal("SELECT dpfp_share_dataset('clinic', 'acme')")
     assert error.message_primary == '2 tables of the dataset have no key: clinic."Note", clinic.log'
-    assert linked.rows("TABLE dpfp.datasets") == []
+    assert linked.rows("SELECT FROM dpfp.sources WHERE dataset IS NOT NULL") == []
     linked.run(error.message_hint.partition("add keys: ")[2])
     linked.run("SELECT dpfp_share_dataset('clinic', 'acme')")
 

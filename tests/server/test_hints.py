@@ -135,6 +135,7 @@ DATASET_CASES = {
     "stale rows": ("UPDATE shop.customer SET tier = 'tier 0'", REFRESH_SHOP, "changed since marking", None),
     "dropped column": ("ALTER TABLE shop.sale DROP channel", REFRESH_SHOP, "was dropped", REFRESH_SHOP),
     "dropped link": ("ALTER TABLE shop.sale DROP product", REFRESH_SHOP, "was dropped", REFRESH_SHOP),
+    "two owners": ("ALTER TABLE shop.sale OWNER TO pg_monitor", REFRESH_SHOP, "different owners", REFRESH_SHOP),
     "dropped table": ("DROP TABLE shop.sale", REFRESH_SHOP, "no longer exists", REFRESH_SHOP),
     "orphaned link": (
         """SELECT dpfp_reconfigure_dataset('shop', columns => '{"sale": {"product": "categorical"}}', max_epsilon => 9);

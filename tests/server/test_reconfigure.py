@@ -1,6 +1,7 @@
 """dpfp_reconfigure() and dpfp_forget()."""
 
 import json
+from statistics import correlation
 
 import pytest
 
@@ -230,6 +231,26 @@ def test_omitting_what_others_are_made_from_leaves_those_as_they_are(db):
     assert db.value(f"SELECT count(*) FROM {VIEW} WHERE went < came OR months <> 12 * age") == 0
     reconfigure(db, "epsilon => 1, max_epsilon => 9")
     assert "town" not in copy(db)
+
+
+def test_omitting_a_kept_column_takes_along_what_is_drawn_after_it(db):
+    before = copy(create(db, """realistic => true, columns => '{"came": "keep"}'""", 3000))
+    reconfigure(db, came="omit")
+    assert before.keys() - copy(db).keys() == {"came", "went"}
+    assert db.said('made from an omitted column: "went"')
+    reconfigure(db, came={})
+    assert copy(db) == before
+
+
+def test_settings_that_change_after_a_rolled_back_share_get_other_random_numbers(db):
+    db.run("CREATE TABLE t AS SELECT n AS id, mod(n * 7919, 100003) AS pay FROM generate_series(1, 3000) n")
+    db.run("SELECT dpfp_protect('t', 1, key_columns => '{id}', secret => sha256(''))")
+    noise = f"SELECT v.pay - t.pay FROM t JOIN {VIEW} v USING (id) WHERE t.pay BETWEEN 30000 AND 70000 ORDER BY id"
+    with db.connection.transaction(force_rollback=True):
+        db.run("SELECT dpfp_share('t', 'sp_1')")
+        first = db.column(noise)
+    db.run("SELECT dpfp_reconfigure('t', 2), dpfp_share('t', 'sp_1')")
+    assert abs(correlation(first, db.column(noise))) < 4 / len(first) ** 0.5
 
 
 def test_forgetting_leaves_only_a_record(db):

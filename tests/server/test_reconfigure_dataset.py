@@ -107,7 +107,7 @@ def test_a_removed_table_stays_traceable_and_can_come_back(db):
     db.run("SELECT dpfp_share_dataset('shop', 'later')")
     for schema in (SCHEMA, "dpfp_shop_later"):
         assert not [name for name in copies(db, schema) if name.startswith("sale.")]
-    assert db.value("SELECT tables FROM dpfp.datasets") == ["shop.customer", "shop.product"]
+    assert db.column("SELECT part FROM dpfp.sources ORDER BY source") == ["subject", "public", "removed"]
     assert refreshed(db) == (0, 0, 0)
     reconfigure(db, "add_tables => '{shop.sale}'")
     assert copies(db) == before

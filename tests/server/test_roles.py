@@ -103,11 +103,10 @@ def test_no_role_has_any_privilege_on_what_is_private(admin, rita):
 
 
 def test_others_see_none_of_an_owners_state_even_through_a_function(admin, alice, bob, rita):
-    alice.run("SELECT dpfp_protect_dataset('hers', '{t}')")
     for view in relations(admin, "dpfp"):
         assert alice.value(f"SELECT count(*) FROM {view}") > 0
         for other in (bob, rita):
-            assert other.value(f"SELECT count(*) FROM {view} AS v WHERE spy(v::text)") == 0
+            assert other.value(f"SELECT count(*) FROM {view} WHERE spy(source)") == 0
     assert admin.rows("TABLE seen") == []
 
 
@@ -274,3 +273,21 @@ def test_a_source_follows_its_tables_owner(admin, alice, bob, rita):
     bob.run("SELECT dpfp_share('t', 'rita'); DROP TABLE t")
     assert bob.rows("SELECT source, recipient FROM dpfp_accuse(%s)", VIEW) == [("t (dropped)", "rita")]
     assert alice.rows("TABLE dpfp.sources") == []
+
+
+def test_a_dataset_never_runs_one_owners_check_as_another(admin, alice):
+    admin.run(TABLE.format("u"))
+    alice.run("ALTER TABLE t ADD CHECK (spy(pay)); TRUNCATE seen")
+    for call in ("plan_dataset('d', '{t, u}')", "protect_dataset('d', '{t, u}')"):
+        assert "different owners" in admin.refusal(f"SELECT dpfp_{call}").message_primary
+    admin.run("SELECT dpfp_protect_dataset('d', '{u}')")
+    assert "different owners" in admin.refusal("SELECT dpfp_reconfigure_dataset('d', '{t}')").message_primary
+    assert admin.rows("TABLE seen") == []
+
+
+def test_a_view_under_a_revoked_schemas_name_is_not_taken_for_a_recipients(admin, alice):
+    admin.run(f"GRANT CREATE ON DATABASE {admin.name} TO alice")
+    alice.run("SELECT dpfp_protect_dataset('d', '{t}'), dpfp_share_dataset('d', 'x'), dpfp_revoke_dataset('d', 'x')")
+    alice.run("CREATE SCHEMA dpfp_d_x; CREATE VIEW dpfp_d_x.t AS SELECT * FROM t WHERE spy(id)")
+    admin.run("SELECT dpfp_accuse('dpfp_d_x.t')")
+    assert admin.column("SELECT DISTINCT role FROM seen") == ["alice"]

@@ -7,7 +7,7 @@ from dpfp.client.database import Connection
 from dpfp.client.errors import Failure
 
 _IS_DATASET = """
-    SELECT EXISTS (SELECT FROM dpfp.datasets WHERE dataset = %(name)s) AS protected,
+    SELECT EXISTS (SELECT FROM dpfp.sources WHERE dataset = %(name)s) AS protected,
         EXISTS (SELECT FROM pg_namespace WHERE nspname = %(name)s) AS schema
 """
 

@@ -78,6 +78,6 @@ def choose(
     raise Refusal(
         f"no fingerprint reached the density threshold in {MAX_TRIALS} trials",
         detail=f"The threshold is {threshold:,.0f}, and the densest copy had {max(tried):,.0f}.",
-        hint="Call dpfp_protect() with a lower threshold, or with none.",
+        hint="Give dpfp_reconfigure a lower threshold, or reset => '{threshold}'.",
         sqlstate=WRONG_STATE,
     )

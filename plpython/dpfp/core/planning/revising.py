@@ -1,13 +1,13 @@
 """Editing the settings of a source that has been shared."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
 from dpfp.core.errors import Refusal
-from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore
 from dpfp.core.planning.settings import UNMARKED, Options, Settings
 
 Entries = dict[str, Any]  # `columns`, parsed
@@ -122,6 +122,26 @@ def merged_columns(columns: str, dormant: Entries, given: Entries) -> tuple[str,
         if is_omitted(merged[name]) and present:
             dormant[name] = present
     return as_json(merged), dormant
+
+
+def made_from(plan: ColumnPlan) -> set[int]:
+    """The columns whose shown values go into a marked one's."""
+    relation = plan.marking.relation if plan.action == "mark" else None
+    if isinstance(relation, After | NotBefore):
+        return {*relation.bases}
+    return {relation.parent} if isinstance(relation, Follows) else set()
+
+
+def with_dependants(plans: Sequence[ColumnPlan], omitted: set[int]) -> set[int]:
+    """What must leave the views with some columns: all that is made from a kept one, and what is computed from any.
+
+    A date that is a true one plus a few days would go on showing that one in every new row.
+    """
+    telling = {plan.position for plan in plans if plan.position in omitted and plan.action == "keep"}
+    while more := {plan.position for plan in plans if telling & made_from(plan)} - telling:
+        telling |= more
+    omitted = omitted | telling
+    return omitted | {plan.position for plan in plans if plan.formula and omitted & {*plan.formula.inputs}}
 
 
 def draws_alike(plan: ColumnPlan, before: Options, after: Options, epsilon: float) -> bool:

@@ -108,7 +108,7 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
 
     def work_out() -> list[db.Row]:
         if release:
-            plans, snapshot = release.plans, reread(relation, release)
+            plans, snapshot = release.shown, reread(relation, release)
             snapshot.require_rows(relation)
             marker = release.marker()
             for batch in db.interruptible(snapshot.batches):

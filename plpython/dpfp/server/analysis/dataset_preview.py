@@ -14,7 +14,7 @@ from dpfp.server.analysis.preview import Proposal, planned_trial, recipients_of,
 from dpfp.server.postgres import db
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing.datasets import advice, refresh
-from dpfp.server.sharing.datasets.members import Member, Outline, aliases, naming, resolve, with_owner_first
+from dpfp.server.sharing.datasets.members import Member, Outline, aliases, naming, owner_of, resolve
 from dpfp.server.sharing.datasets.planning import Table, loss_of, plan_members
 from dpfp.server.sharing.plan import measure
 from dpfp.server.store import datasets, releases, sources
@@ -57,7 +57,7 @@ def _proposed(stored: Sequence[Source], given: Given, columns: str) -> tuple[lis
     """The members of a protected dataset under other settings."""
     current = {member.details["name"]: releases.of(member)[-1] for member in stored}
     tables = {name: release.source.table() for name, release in current.items()}
-    owner = with_owner_first(stored[0].holder.name, list(tables.values()))[0].owner
+    owner = owner_of(stored[0].holder.name, list(tables.values()))
     known = aliases([Member(name, tables[name], each.source.settings) for name, each in current.items()])
     entries = linking.by_table("columns", columns, known, '{"invoice": {"total": "keep"}}')
     proposals = {}
@@ -119,5 +119,5 @@ def dataset(name: str, columns: str | None, given: Given, shape: Shape, max_reci
         found["privacy"] |= dict(zip(("epsilon_person_median", "epsilon_person_worst"), loss or (), strict=False))
         return found
 
-    owner = with_owner_first(name, [member.relation for member in members])[0].owner
+    owner = owner_of(name, [member.relation for member in members])
     return {"source": name, "dataset": True} | standing | as_role(owner, work_out)

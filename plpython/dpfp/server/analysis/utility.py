@@ -42,7 +42,7 @@ def _compare(table: Relation, release: Release, view_oid: int) -> list[db.Row]:
     copy, columns = copies.get(view_oid), current_columns(table, release)
     condition = " AND ".join(_same_key(columns[plan.position], plan) for plan in release.key_plans)
     clause = f"{table.sql} AS source JOIN {copy.view.sql} AS copy ON {condition}"
-    marked = [plan for plan in copy.plans if plan.action == "mark"]
+    marked = [plan for plan in copy.plans if plan.action == "mark" and plan.position not in release.withheld]
     types = {("source", columns[plan.position].name): columns[plan.position].type for plan in marked}
     types |= {("copy", plan.name): plan.type for plan in marked}
     comparisons = [Comparison(plan) for plan in marked]

@@ -36,14 +36,14 @@ def fill(release: Release, planned: Planned, summarise: Callable[[advice.Effects
     return marker.effects
 
 
-def issue(source: Source, settings: Settings, only: Collection[str] | None = None) -> Release:
+def issue(source: Source, settings: Settings, only: Collection[str] | None = None, salted: bool = False) -> Release:
     """Mark the source's rows as its next release, with the rights of the table's owner. A reissue gives `only`."""
     relation = source.table()
 
     def mark() -> Release:
         planned = plan_table(relation, settings, next_keys(source), only)
         release = releases.create(
-            source, planned.plans, planned.key_columns, b"" if only is None else salt(source, planned)
+            source, planned.plans, planned.key_columns, salt(source, planned) if salted or only is not None else b""
         )
         budget.account(source, releases.of(source))
         effects = fill(release, planned, lambda effects: advice.summary_rows(planned.plans, effects, settings))
@@ -59,11 +59,15 @@ def start(
     max_recipients: int = DEFAULT_MAX_RECIPIENTS,
     max_epsilon: float | None = None,
     secret: bytes | None = None,
+    salted: bool = False,
 ) -> None:
-    """Give a locked source that was never shared its settings and first release, in place of any it has."""
+    """Give a locked source that was never shared its settings and first release, in place of any it has.
+
+    A rolled-back share may have shown that one. If the secret is kept unasked, the new one must be `salted`.
+    """
     leftovers.clear()
     releases.drop_unshared(source)
     sources.configure(source, settings, secret or os.urandom(SECRET_BYTES))
     source.max_recipients, source.max_epsilon = max_recipients, max_epsilon
-    issue(source, settings)
+    issue(source, settings, salted=salted)
     advice.warn_if_shared_elsewhere(source)

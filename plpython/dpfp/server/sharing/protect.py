@@ -7,7 +7,7 @@ from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import adopt, hints, issuing
 from dpfp.server.sharing.planning import with_defaults
-from dpfp.server.store import sources
+from dpfp.server.store import datasets, sources
 from dpfp.server.store.sources import Source
 
 _FIXED = ("scheme", "epsilon2", "epsilon3")
@@ -32,6 +32,7 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
     if source.recipients == 0:
         issuing.start(source, settings, max_recipients, max_epsilon, secret)
         sources.save_dormant_columns(source, "{}")
+        datasets.save_details(source, {"supplied_secret": secret is not None})
         adopt.warn_if_rebuilt(source.table())
         if secret:
             warn_if_reused(source)

@@ -22,7 +22,9 @@ def _start_again(revision: Revision, secret: bytes | None) -> None:
     entries = {name: "omit" for name in columns if name not in {*planned, *(settings.key_columns or ())}}
     entries |= {name: entry for name, entry in revising.entries(settings.columns).items() if name in columns}
     settings = revising.without_lost_relations(replace(settings, columns=revising.as_json(entries)), columns)
-    issuing.start(source, settings, source.max_recipients, source.max_epsilon, secret or source.secret)
+    issuing.start(
+        source, settings, source.max_recipients, source.max_epsilon, secret or source.secret, salted=not secret
+    )
 
 
 def _reissue(revision: Revision) -> None:

@@ -42,7 +42,7 @@ class Revision:
         omitted = {
             plan.position for plan in plans if plan.action != "omit" and revising.is_omitted(entries.get(plan.name))
         }
-        return omitted | {plan.position for plan in plans if plan.formula and omitted & {*plan.formula.inputs}}
+        return revising.with_dependants(plans, omitted)
 
 
 def table_names(release: Release) -> tuple[dict[str, str], list[str]]:
@@ -137,6 +137,9 @@ def withhold(revision: Revision) -> None:
         shares.repoint_all(release)
     if omitted := [plan.name for plan in release.plans if plan.position in withheld - before]:
         detail = "Recipients may have saved those values. Their cells stay stored, and leaks of them can be traced."
+        entries = revising.entries(revision.settings.columns)
+        if unasked := [name for name in omitted if not revising.is_omitted(entries.get(name))]:
+            detail += f" Left out as well, because they are made from an omitted column: {quoted(unasked)}."
         notice(f"the views of {release.source.name} no longer show {quoted(omitted)}", detail)
     _announce(release, {plan.name for plan in release.plans if plan.position in before - withheld})
 

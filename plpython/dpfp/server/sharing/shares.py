@@ -99,7 +99,8 @@ def _change_noise(source: Source, realistic: bool) -> None:
             sqlstate=WRONG_STATE,
         )
     settings = replace(source.settings, realistic=realistic)
-    issuing.start(source, settings, source.max_recipients, source.max_epsilon, source.secret)
+    secret = source.secret if source.details.get("supplied_secret") else None  # the two kinds of noise share no draw
+    issuing.start(source, settings, source.max_recipients, source.max_epsilon, secret)
 
 
 @operation

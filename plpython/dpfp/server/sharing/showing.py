@@ -6,7 +6,8 @@ from copy import copy
 from dataclasses import replace
 
 from dpfp.core.marking.batches import SourceBatch
-from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore
+from dpfp.core.planning import revising
+from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
@@ -28,13 +29,6 @@ def _labelled(plan: ColumnPlan) -> ColumnPlan:
         return plan
     label = hashlib.sha256(to_json(plan.to_json()).encode()).hexdigest()
     return replace(plan, marked_by=replace(plan.marking, label=label))
-
-
-def _leans_on(plan: ColumnPlan, positions: set[int]) -> bool:
-    relation = plan.marking.relation if plan.action == "mark" else None
-    if isinstance(relation, After | NotBefore):
-        return bool(positions & {*relation.bases})
-    return isinstance(relation, Follows) and relation.parent in positions
 
 
 class Addition:
@@ -63,7 +57,7 @@ class Addition:
             return before.digests(narrow), after.mark(batch)
 
         stale = widening.stage(map(mark, snapshot.batches))
-        if stale and (leaning := [plan.name for plan in self.new if _leans_on(plan, marked)]):
+        if stale and (leaning := [plan.name for plan in self.new if marked & revising.made_from(plan)]):
             widening.discard()
             notice(
                 f"{quoted(leaning)} cannot be related to the columns that are shown already",

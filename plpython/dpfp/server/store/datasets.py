@@ -35,7 +35,7 @@ def find(name: str | None) -> Source | None:
 
 def get(name: str | None) -> Source:
     if (dataset := find(name)) is None:
-        hint = "SELECT dataset FROM dpfp.datasets lists yours."
+        hint = "SELECT DISTINCT dataset FROM dpfp.sources lists yours."
         raise Refusal(f'there is no dataset "{name}"', hint=hint, sqlstate=UNDEFINED_OBJECT)
     return dataset
 

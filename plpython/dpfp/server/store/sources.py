@@ -37,7 +37,7 @@ class Source:
     max_recipients: int
     max_epsilon: float | None
     dataset_id: int | None  # of a dataset and of its members
-    details: dict[str, Any]  # a dataset's options; a member's "name", "public" and "subject"
+    details: dict[str, Any]  # a dataset's options; a member's "name", "public" and "subject"; or "supplied_secret"
 
     @classmethod
     def from_row(cls, row: db.Row) -> "Source":
@@ -133,13 +133,18 @@ def require_owner(name: str, owner: str | None) -> None:
         raise Refusal(f"must be owner of {name}", hint=hint, sqlstate=NOT_PERMITTED)
 
 
+def _is_superuser(role: str) -> bool:
+    """dpfp's views belong to one. Any role may use the name of a schema that was revoked."""
+    return bool(db.value("SELECT rolsuper FROM pg_roles WHERE rolname = $1::name", role))
+
+
 @elevated
 def behind_view(view: Relation) -> Source | None:
     """The source of a recipient's view, which may be a member of a dataset. This checks no rights."""
     shared = "SELECT source_id FROM dpfp_private.shares WHERE view_name = $1"
     if view.schema == "dpfp_shares":
         row = db.row(f"{_SOURCES} WHERE dataset_id IS NULL AND id = ({shared})", view.name)
-    elif view.schema.startswith(SCHEMA_PREFIX) and view.kind == "v":
+    elif view.schema.startswith(SCHEMA_PREFIX) and view.kind == "v" and _is_superuser(view.owner):
         row = db.row(f"{_SOURCES} WHERE dataset_id = ({shared}) AND details ->> 'name' = $2", view.schema, view.name)
     else:
         return None

@@ -16,7 +16,7 @@ def translate(name: str, oid: int | None, value: str | None, column: str | None,
         each for each in sources.members(dataset) if each.relation == relation.oid or (shown and shown.id == each.id)
     )
     if (member := next(members, None)) is None:
-        hint = "SELECT dataset, tables FROM dpfp.datasets lists them."
+        hint = "SELECT dataset, source FROM dpfp.sources lists them."
         raise Refusal(f"{relation.label} is no table of dataset {name}", hint=hint, sqlstate=UNDEFINED_OBJECT)
     plans = {plan.name: plan for release in releases.of(member) for plan in release.plans if plan.pseudonym}
     keys = [each for each, plan in plans.items() if plan.action == "key"]

@@ -112,21 +112,23 @@ def _relations(name: str, outline: Outline) -> list[Relation]:
     )
 
 
-def with_owner_first(name: str, relations: Sequence[Relation]) -> list[Relation]:
-    """All tables are read in one snapshot, and so as one role: the owner who has the rights of all the others."""
-    owners = sorted({relation.owner for relation in relations})
+def owner_of(name: str, relations: Sequence[Relation]) -> str:
+    """All tables are read in one snapshot, and so as one role. It must not run another owner's checks or policies."""
     for relation in relations:
         sources.require_owner(relation.label, relation.owner)
         sources.check_shareable(relation)
-    query = "SELECT bool_and(pg_has_role($1::name, other, 'USAGE')) FROM unnest($2::name[]) AS other"
-    if (owner := next((each for each in owners if db.value(query, each, owners)), None)) is None:
+    (owner, _), *others = Counter(relation.owner for relation in relations).most_common()
+    if others:
+        role = db.value("SELECT quote_ident($1)", owner)
+        moves = (f"ALTER TABLE {each.label} OWNER TO {role};" for each in relations if each.owner != owner)
         raise Refusal(
             f'the tables of dataset "{name}" have different owners',
-            detail=f"They are {listed(owners)}. A dataset is read with one owner's rights, whoever calls.",
-            hint="Give them one owner, or make one of these roles a member of the others.",
+            detail=f"They are {listed(sorted({each.owner for each in relations}))}. A dataset is read with one "
+            "owner's rights, whoever calls.",
+            hint=f"Give them one owner, if you trust their checks and policies to run as that role: {' '.join(moves)}",
             sqlstate=WRONG_STATE,
         )
-    return sorted(relations, key=lambda relation: relation.owner != owner)
+    return owner
 
 
 def _view_names(relations: Sequence[Relation]) -> list[str]:
@@ -148,8 +150,9 @@ def aliases(members: Sequence[Member]) -> dict[str, str]:
 
 
 def resolve(name: str, outline: Outline, settings: Settings) -> list[Member]:
-    """The members of a new dataset, without their links. The owner of the first is the dataset's."""
-    relations, public = with_owner_first(name, _relations(name, outline)), outline.public_tables or ()
+    """The members of a new dataset, without their links. They all have one owner."""
+    relations, public = _relations(name, outline), outline.public_tables or ()
+    owner_of(name, relations)
     if outline.subject in public:
         raise Refusal("the subject cannot be a public table", hint="Take it out of public_tables.")
     members = [

@@ -17,7 +17,7 @@ from dpfp.server.sharing import budget, revisions
 from dpfp.server.sharing import forget as table_forget
 from dpfp.server.sharing.datasets import membership, refresh
 from dpfp.server.sharing.datasets.growing import Growth
-from dpfp.server.sharing.datasets.members import Member, Outline, aliases, with_owner_first
+from dpfp.server.sharing.datasets.members import Member, Outline, aliases, owner_of
 from dpfp.server.sharing.revisions import Revision
 from dpfp.server.store import datasets, sources
 from dpfp.server.store.releases import Release
@@ -118,7 +118,7 @@ def _draw(
     """All that needs the tables."""
     current = {name: each.release for name, each in revised.items()}
     tables = refresh.tables_of(dataset, current)[0]
-    owner = with_owner_first(dataset.name, [*tables.values(), *(member.relation for member in new)])[0].owner
+    owner = owner_of(dataset.name, [*tables.values(), *(member.relation for member in new)])
     showing = {name: each for name, each in revised.items() if each.first_shown}
 
     def draw() -> None:

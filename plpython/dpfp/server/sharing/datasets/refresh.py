@@ -16,7 +16,7 @@ from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing import advice, hints, migrations
 from dpfp.server.sharing import refresh as table_refresh
 from dpfp.server.sharing.datasets import protect
-from dpfp.server.sharing.datasets.members import Member, naming, with_owner_first
+from dpfp.server.sharing.datasets.members import Member, naming, owner_of
 from dpfp.server.sharing.datasets.planning import add_people, person_loss, rows_of
 from dpfp.server.sharing.rereading import present_columns, reread
 from dpfp.server.store import datasets, releases, relinking, shares, sources
@@ -151,7 +151,7 @@ def current_releases(dataset: Source) -> dict[str, Release]:
 def tables_of(dataset: Source, current: Mapping[str, Release]) -> tuple[dict[str, Relation], str]:
     """The members' tables, and the role to read them as."""
     tables = {name: release.source.table() for name, release in current.items()}
-    return tables, with_owner_first(dataset.name, list(tables.values()))[0].owner
+    return tables, owner_of(dataset.name, list(tables.values()))
 
 
 @operation
