@@ -119,3 +119,16 @@ def test_a_release_that_0_1_0_refreshed_comes_in_key_order(installation, cluster
     assert db.column(ids) == list(range(6, 151))
     db.run("ALTER TABLE members RENAME id TO number")
     assert db.rows("SELECT rows_added, rows_stale FROM dpfp_refresh('members')") == [(20, 0)]
+
+
+def test_a_source_of_0_1_0_is_reconfigured_and_migrated(cluster, db):
+    db.run("DROP EXTENSION dpfp, plpython3u")
+    restore(EARLIER[0] / "database.dump", cluster, db)
+    copy = "SELECT id, plan::text, age, batch FROM dpfp_shares.members_steady"
+    before = db.rows(copy)
+    db.run("""SELECT dpfp_reconfigure('members', columns => '{"region": "omit", "note": "keep"}')""")
+    db.run("CREATE TYPE tier AS ENUM ('free', 'basic', 'plus', 'gold')")
+    db.run("ALTER TABLE members ALTER plan TYPE tier USING plan::text::tier, ALTER id TYPE bigint; DROP TYPE plan")
+    assert db.rows("SELECT * FROM dpfp_refresh('members')") == [(2, 20, 0, 0, 0)]
+    assert db.rows(copy)[:-20] == before
+    assert db.accused("TABLE dpfp_shares.members_steady") == ["steady"]

@@ -8,7 +8,7 @@ from dpfp.core.planning.plans import Marking
 from dpfp.core.planning.settings import check_limits
 from dpfp.server.postgres.messages import counted
 from dpfp.server.postgres.operations import operation
-from dpfp.server.store import datasets, sources
+from dpfp.server.store import configuration, datasets, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.sources import Source
 
@@ -71,7 +71,7 @@ def account(source: Source, history: Sequence[Release]) -> None:
         "max_recipients": source.max_recipients,
         "max_epsilon": _max_epsilon(source, halves),
     }
-    sources.save_budget(source, figures)
+    configuration.save_budget(source, figures)
 
 
 def set_limits(source: Source, max_recipients: int | None, max_epsilon: float | None) -> None:
@@ -81,7 +81,7 @@ def set_limits(source: Source, max_recipients: int | None, max_epsilon: float | 
     source.max_epsilon = source.max_epsilon if max_epsilon is None else max_epsilon
     check_limits(source.max_recipients, source.max_epsilon)
     account(source, datasets.history(source))
-    sources.record_budget_change(source)
+    configuration.record_budget_change(source)
 
 
 @operation

@@ -10,7 +10,7 @@ from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings
 from dpfp.server.postgres import db
 from dpfp.server.sharing import advice, budget, plan_warnings
 from dpfp.server.sharing.planning import Planned, plan_table
-from dpfp.server.store import leftovers, loading, releases, sources
+from dpfp.server.store import configuration, leftovers, loading, releases
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -67,7 +67,7 @@ def start(
     """
     leftovers.clear()
     releases.drop_unshared(source)
-    sources.configure(source, settings, secret or os.urandom(SECRET_BYTES))
+    configuration.configure(source, settings, secret or os.urandom(SECRET_BYTES))
     source.max_recipients, source.max_epsilon = max_recipients, max_epsilon
     issue(source, settings, salted=salted)
     advice.warn_if_shared_elsewhere(source)

@@ -16,7 +16,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import listed, notice, warning
 from dpfp.server.postgres.operations import as_refusal, operation
 from dpfp.server.sharing.rereading import present_columns
-from dpfp.server.store import layout, rebuilding, releases, sources
+from dpfp.server.store import configuration, layout, rebuilding, releases, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -40,7 +40,7 @@ def _relabel(release: Release, stored: Sequence[ColumnPlan]) -> list[ColumnPlan]
             assert isinstance(before, Labels) and isinstance(after, Labels)
             settings = revising.relabelled(settings, plan.name, dict(zip(before.labels, after.labels, strict=True)))
     if settings != source.settings and release.number == source.release:
-        sources.configure(source, settings, source.secret)
+        configuration.configure(source, settings, source.secret)
     return plans
 
 

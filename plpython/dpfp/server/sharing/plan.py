@@ -12,7 +12,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import advice, plan_warnings
 from dpfp.server.sharing.planning import Planned, key_is_enforced, plan_table, with_defaults
-from dpfp.server.store import releases, sources
+from dpfp.server.store import release_tables, sources
 from dpfp.server.store.rights import as_role
 
 
@@ -22,7 +22,7 @@ def measure(planned: Planned, keys: ReleaseKeys) -> dict[int, NoiseEffect]:
     if not key_is_enforced(relation, planned.key_columns):
         key = ", ".join(map(db.quote, planned.key_columns))
         if db.run(f"SELECT FROM {relation.sql} GROUP BY {key} HAVING count(*) > 1 LIMIT 1"):
-            raise releases.duplicate_keys(relation.label, planned.key_columns)
+            raise release_tables.duplicate_keys(relation.label, planned.key_columns)
     scheme = SCHEMES[settings.scheme]
     marker = Marker(scheme, keys, planned.plans, Densities.empty(scheme))
     for batch in db.interruptible(planned.snapshot.batches):

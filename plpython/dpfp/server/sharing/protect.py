@@ -7,14 +7,14 @@ from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import adopt, hints, issuing
 from dpfp.server.sharing.planning import with_defaults
-from dpfp.server.store import datasets, sources
+from dpfp.server.store import configuration, datasets, sources
 from dpfp.server.store.sources import Source
 
 _FIXED = ("scheme", "epsilon2", "epsilon3")
 
 
 def warn_if_reused(source: Source) -> None:
-    if other := sources.with_same_secret(source):
+    if other := configuration.with_same_secret(source):
         warning(
             f"{other} has the same secret",
             "Cells with the same key and column name get the same noise. Unless their values and settings are the "
@@ -31,7 +31,7 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
     settings = with_defaults(settings, source.settings if source.recipients else None)
     if source.recipients == 0:
         issuing.start(source, settings, max_recipients, max_epsilon, secret)
-        sources.save_dormant_columns(source, "{}")
+        configuration.save_dormant_columns(source, "{}")
         datasets.save_details(source, {"supplied_secret": secret is not None})
         adopt.warn_if_rebuilt(source.table())
         if secret:

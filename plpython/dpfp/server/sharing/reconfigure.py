@@ -9,7 +9,7 @@ from dpfp.core.planning.settings import check_secret
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import budget, issuing, refresh, revisions, showing
 from dpfp.server.sharing.revisions import Revision, table_names
-from dpfp.server.store import releases, sources
+from dpfp.server.store import configuration, datasets, releases, sources
 from dpfp.server.store.rights import as_role
 
 
@@ -22,6 +22,7 @@ def _start_again(revision: Revision, secret: bytes | None) -> None:
     entries = {name: "omit" for name in columns if name not in {*planned, *(settings.key_columns or ())}}
     entries |= {name: entry for name, entry in revising.entries(settings.columns).items() if name in columns}
     settings = revising.without_lost_relations(replace(settings, columns=revising.as_json(entries)), columns)
+    datasets.save_details(source, {"supplied_secret": secret is not None})
     issuing.start(
         source, settings, source.max_recipients, source.max_epsilon, secret or source.secret, salted=not secret
     )
@@ -73,4 +74,4 @@ def reconfigure(
     else:
         _amend(revision)
     if has_new_limits:
-        sources.record_budget_change(source)
+        configuration.record_budget_change(source)

@@ -20,7 +20,7 @@ from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing import advice, budget, hints, issuing, migrations
 from dpfp.server.sharing.planning import key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
-from dpfp.server.store import comparison, datasets, loading, releases, row_order, shares, sources
+from dpfp.server.store import comparison, configuration, datasets, loading, releases, row_order, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -117,9 +117,9 @@ def rename_dormant(release: Release) -> None:
     source = release.source
     present = present_columns(source.table(), release)
     names = {plan.name: present[plan.position].name for plan in release.plans if plan.position in present}
-    dormant = revising.entries(sources.dormant_columns(source))
+    dormant = revising.entries(configuration.dormant_columns(source))
     kept = {names[name]: entry for name, entry in dormant.items() if name in names}
-    sources.save_dormant_columns(source, revising.as_json(kept))
+    configuration.save_dormant_columns(source, revising.as_json(kept))
 
 
 def issue_again(source: Source, settings: Settings, key_columns: list[str], columns: set[str]) -> Release:
@@ -128,7 +128,7 @@ def issue_again(source: Source, settings: Settings, key_columns: list[str], colu
     previous = last.having("mark")
     rename_dormant(last)
     settings = revising.without_lost_relations(settings, columns)
-    sources.configure(source, settings, source.secret)
+    configuration.configure(source, settings, source.secret)
     if source.recipients == 0:
         releases.drop_unshared(source)
     release = issuing.issue(source, replace(settings, key_columns=key_columns), columns)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from dpfp.server.postgres import db
 from dpfp.server.postgres.operations import operation
-from dpfp.server.store import damage, releases, row_order, shares, sources
+from dpfp.server.store import damage, release_tables, releases, row_order, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.sources import Source
 
@@ -13,7 +13,7 @@ def _mend(release: Release) -> None:
     release.rows, release.hidden_rows = damage.drop_repeated_rows(
         release.id, release.table, release.hidden_table, release.key_list
     )
-    releases.index(release)
+    release_tables.index(release)
     release.save(release.marker())
     release.in_order = False
     row_order.restore(release)

@@ -10,7 +10,7 @@ from dpfp.core.planning.settings import Options, Settings, bad_option, check_lim
 from dpfp.server.postgres.messages import listed, notice, quoted
 from dpfp.server.sharing import budget
 from dpfp.server.sharing.rereading import present_columns
-from dpfp.server.store import releases, shares, sources
+from dpfp.server.store import configuration, releases, shares
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -65,7 +65,7 @@ def revise(release: Release, settings: Settings, given: Entries) -> Revision:
     if unknown := [name for name in given if name not in known]:
         hint = f"Its columns are {quoted(columns or stored)}."
         raise Refusal(f'column "{unknown[0]}" of {source.name} does not exist', hint=hint, sqlstate=UNDEFINED_COLUMN)
-    given, dormant = {known[name]: entry for name, entry in given.items()}, sources.dormant_columns(source)
+    given, dormant = {known[name]: entry for name, entry in given.items()}, configuration.dormant_columns(source)
     in_force = revising.entries(source.settings.columns) | revising.entries(dormant)
     drawn = {name: entry for name, entry in in_force.items() if not revising.is_omitted(entry)}
     before = replace(settings, columns=revising.as_json(drawn)).column_options()
@@ -125,8 +125,8 @@ def set_limits(holder: Source, max_recipients: int | None, max_epsilon: float | 
 
 def save(revision: Revision) -> None:
     source = revision.release.source
-    sources.configure(source, revision.settings, source.secret)
-    sources.save_dormant_columns(source, revising.as_json(revision.dormant))
+    configuration.configure(source, revision.settings, source.secret)
+    configuration.save_dormant_columns(source, revising.as_json(revision.dormant))
 
 
 def withhold(revision: Revision) -> None:
@@ -153,7 +153,7 @@ def finish_showing(revision: Revision) -> None:
     """A column that is shown for the first time goes by the table's name for it from then on."""
     source, shown = revision.release.source, {plan.name for plan in revision.release.shown}
     taken = {old: new for old, new in revision.renamed.items() if old in revision.first_shown and new in shown}
-    sources.configure(source, revising.renamed(revision.settings, taken), source.secret)
+    configuration.configure(source, revising.renamed(revision.settings, taken), source.secret)
     _announce(revision.release, revision.new_names)
 
 

@@ -18,7 +18,7 @@ from dpfp.server.postgres import batches, db, fields, session
 from dpfp.server.postgres.binary_copy import Values
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.store import loading, releases
+from dpfp.server.store import loading, release_tables
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 
@@ -114,7 +114,7 @@ class _Comparison:
         twice = f"SELECT FROM {self.now} GROUP BY {self.release.key_list} HAVING count(*) > 1"
         taken = f"SELECT FROM {self.now} JOIN {self.release.table} AS old ON {self.same_key} WHERE NOT {self.odd}"
         if db.run(f"{twice} UNION ALL {taken} LIMIT 1"):
-            raise releases.duplicate_keys(self.release.source.name, self.release.key_columns)
+            raise release_tables.duplicate_keys(self.release.source.name, self.release.key_columns)
 
     @elevated
     def _move(self, origin: str, target: str, condition: str) -> int:

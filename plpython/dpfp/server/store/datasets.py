@@ -8,7 +8,7 @@ from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db, session
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.json_values import to_json
-from dpfp.server.store import damage, releases, sources
+from dpfp.server.store import configuration, damage, releases, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import FORMAT, Source
@@ -72,7 +72,7 @@ def add_member(dataset: Source, relation: Relation, details: dict[str, Any], set
     db.run(query, member_id, relation.oid, dataset.id)
     member = sources.by_id(member_id)
     member.holder = dataset
-    sources.configure(member, settings, member_secret(dataset.secret, details["name"]))
+    configuration.configure(member, settings, member_secret(dataset.secret, details["name"]))
     return member
 
 

@@ -8,7 +8,7 @@ from dpfp.core.planning import retyping
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation, as_text
-from dpfp.server.store import layout, loading, releases, shares
+from dpfp.server.store import layout, loading, release_tables, releases, shares
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 
@@ -71,7 +71,7 @@ def _set_aside(release: Release, plans: Sequence[ColumnPlan]) -> None:
     for name in (release.table, release.hidden_table, release.domains):
         db.run(f"ALTER TABLE {name} RENAME TO {name.partition('.')[2]}_former")
     releases.save_plans(release, plans)
-    releases.create_tables(release)
+    release_tables.create(release)
 
 
 @elevated
@@ -79,7 +79,7 @@ def _finish(release: Release) -> None:
     if release.number == release.source.release:
         shares.repoint_all(release)
     db.run(f"DROP VIEW {release.domains}_former; DROP TABLE {release.table}_former, {release.hidden_table}_former")
-    releases.index(release)
+    release_tables.index(release)
 
 
 def rebuild(release: Release, plans: Sequence[ColumnPlan], join: str = "", added: Mapping[str, str] = {}) -> None:

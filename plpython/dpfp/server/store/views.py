@@ -10,7 +10,8 @@ from dpfp.core.errors import Refusal
 from dpfp.server.postgres import db
 from dpfp.server.postgres.messages import notice, quoted
 from dpfp.server.store import layout
-from dpfp.server.store.releases import Release, make_private
+from dpfp.server.store.release_tables import make_private
+from dpfp.server.store.releases import Release
 from dpfp.server.store.sources import SCHEMA_PREFIX
 
 _NAME_BYTES = 63

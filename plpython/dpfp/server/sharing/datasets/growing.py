@@ -16,7 +16,7 @@ from dpfp.server.sharing.datasets.planning import Table, plan_members
 from dpfp.server.sharing.rereading import present_columns
 from dpfp.server.sharing.revisions import Revision
 from dpfp.server.sharing.showing import Addition
-from dpfp.server.store import datasets, releases, shares, sources
+from dpfp.server.store import configuration, datasets, releases, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.sources import Source
 
@@ -117,7 +117,7 @@ class Growth:
         if (source := next(former, None)) is None:
             return datasets.add_member(self.dataset, member.relation, member.details, member.settings)
         datasets.save_details(source, member.details)
-        sources.configure(source, member.settings, source.secret)
+        configuration.configure(source, member.settings, source.secret)
         return source
 
     def add(self, members: Sequence[Member]) -> None:
@@ -131,7 +131,7 @@ class Growth:
             source.release = dataset.release - 1
             release = releases.create(source, table.planned.plans, table.planned.key_columns, first.salt)
             releases.save_links(release, self._links(table.member))
-            sources.save_budget(source, {})
+            configuration.save_budget(source, {})
             with naming(member.relation):
                 effects[member.name] = issuing.fill(release, table.planned, partial(dataset_advice.summary_rows, table))
             self.current[member.name], self.tables[member.name] = release, member.relation

@@ -15,7 +15,7 @@ from dpfp.server.sharing.datasets.members import Member, Outline, naming, resolv
 from dpfp.server.sharing.datasets.planning import loss_of, plan_members
 from dpfp.server.sharing.plan import measure
 from dpfp.server.sharing.protect import warn_if_reused
-from dpfp.server.store import datasets, leftovers, releases, sources
+from dpfp.server.store import configuration, datasets, leftovers, releases, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -68,7 +68,7 @@ def issue(dataset: Source, members: Sequence[Member], stored: Sequence[Source], 
         source.release = dataset.release
         issued.append(releases.create(source, table.planned.plans, table.planned.key_columns, salt))
         releases.save_links(issued[-1], table.member.links)
-        sources.save_budget(source, {})
+        configuration.save_budget(source, {})
     dataset.release += 1
     budget.account(dataset, datasets.history(dataset))
     effects = []
@@ -93,7 +93,7 @@ def start(
     leftovers.clear()
     datasets.drop_members(dataset)
     datasets.set_owner(dataset, members[0].relation.owner)
-    sources.configure(dataset, settings, secret or os.urandom(SECRET_BYTES))
+    configuration.configure(dataset, settings, secret or os.urandom(SECRET_BYTES))
     datasets.save_details(dataset, outline.details)
     dataset.max_recipients, dataset.max_epsilon = max_recipients, max_epsilon
     stored = [datasets.add_member(dataset, each.relation, each.details, each.settings) for each in members]

@@ -19,7 +19,7 @@ from dpfp.server.sharing.datasets import membership, refresh
 from dpfp.server.sharing.datasets.growing import Growth
 from dpfp.server.sharing.datasets.members import Member, Outline, aliases, owner_of
 from dpfp.server.sharing.revisions import Revision
-from dpfp.server.store import datasets, sources
+from dpfp.server.store import configuration, datasets, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -149,7 +149,7 @@ def reconfigure(
     if dataset.recipients:
         revisions.check_fixed(dataset, settings, None)
     has_new_limits, limit = revisions.set_limits(dataset, max_recipients, max_epsilon), budget.limit(dataset)
-    sources.configure(dataset, settings, dataset.secret)
+    configuration.configure(dataset, settings, dataset.secret)
     for relation in added:
         sources.require_owner(relation.label, relation.owner)
     known = membership.aliases(sources.members(dataset), added)
@@ -182,11 +182,11 @@ def reconfigure(
     revisions.require_marked(dataset, current.values())
     entries = {table: revising.entries(release.source.settings.columns) for table, release in current.items()}
     by_table = revising.as_json({table: entry for table, entry in entries.items() if entry})
-    sources.configure(dataset, replace(settings, columns=by_table), dataset.secret)
+    configuration.configure(dataset, replace(settings, columns=by_table), dataset.secret)
     revisions.hold_default_limit(dataset, limit)
     budget.account(dataset, datasets.history(dataset))
     if has_new_limits:
-        sources.record_budget_change(dataset)
+        configuration.record_budget_change(dataset)
 
 
 @operation

@@ -19,7 +19,7 @@ from dpfp.server.sharing.datasets import protect
 from dpfp.server.sharing.datasets.members import Member, naming, owner_of
 from dpfp.server.sharing.datasets.planning import add_people, person_loss, rows_of
 from dpfp.server.sharing.rereading import present_columns, reread
-from dpfp.server.store import datasets, releases, relinking, shares, sources
+from dpfp.server.store import configuration, datasets, releases, relinking, shares, sources
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
@@ -124,7 +124,7 @@ def reissue_members(dataset: Source, current: Mapping[str, Release], members: Se
         if member.only is not None:
             member.settings = revising.without_lost_relations(member.settings, member.only)
         key = source.settings.key_columns and member.settings.key_columns
-        sources.configure(source, replace(member.settings, key_columns=key), source.secret)
+        configuration.configure(source, replace(member.settings, key_columns=key), source.secret)
         if dataset.recipients == 0:
             releases.drop_unshared(source)
             dataset.release = 0
