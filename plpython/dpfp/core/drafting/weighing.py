@@ -10,7 +10,7 @@ import numpy as np
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.repeats import Firsts
 from dpfp.core.errors import Refusal
-from dpfp.core.method import weights
+from dpfp.core.method import placeholders, weights
 from dpfp.core.method.keys import ReleaseKeys, derive
 from dpfp.core.method.mechanisms import Bitwise
 from dpfp.core.method.realistic import MOST_SENSITIVITIES, Ranked, Weighted
@@ -77,13 +77,15 @@ def _counts(draft: Draft, drawn: dict[int, Marking]) -> dict[int, weights.Counts
 
 def _weighed(marking: Marking, counts: weights.Counts, key: bytes, by_rows: bool, dated: bool) -> Marking:
     ordered, size = marking.mechanism.ordered, len(counts)
-    cost = weights.cost(marking.epsilon, int(counts.sum()), size, ordered)
+    figures = (marking.epsilon, int(counts.sum()), size, ordered)
+    cost, present = weights.cost(*figures), np.flatnonzero(counts)
     narrow = max(size, marking.domain.size // 10) > MOST_SENSITIVITIES * marking.sensitivity
     if cost is None or (ordered and narrow and not by_rows):
         return marking
     # Other counts get other noise, or two releases with one secret would show exactly how their counts differ.
     key = derive(key, hashlib.sha256(counts.astype("<i4", copy=False).data).digest(), repr(cost))
-    measured = weights.measure(counts, cost, key, ordered, open_ended=dated and ordered)
+    apart = placeholders.find(present, counts[present])
+    measured = weights.measure(counts, cost, key, weights.is_levelled(*figures), dated and ordered, apart)
     if not ordered:
         return replace(marking, mechanism_name=Weighted.name, weights=measured)
     marking = replace(marking, mechanism_name=Ranked.name, weights=measured, by_rows=by_rows)

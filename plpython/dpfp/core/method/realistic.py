@@ -124,8 +124,8 @@ class Ranked(Realistic):
         places = np.append(0, np.cumsum(np.minimum(self.weights / _SHARE_OF_ROWS, np.diff(edges)) * _ROOM))
         if edges[-1] == self.size:
             return edges.astype(np.float64), places
-        # Δ stays a tenth of the time since the first date. A gap keeps the known dates from spilling far.
-        span = max(int(edges[-1] - edges[np.argmax(self.weights > 0)]), 16)
+        # Δ stays a tenth of the time that has weight. A gap keeps the known dates from spilling far.
+        span = max(int(np.diff(edges) @ (self.weights > 0)), 16)
         reach = math.log1p((self.size - edges[-1]) / span)
         logs = np.linspace(0, reach, math.ceil(6 * reach) + 1)
         later = edges[-1] + 0.5 + np.expm1(logs) * span

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.method import tails
 from dpfp.core.method.keys import derive, stream
 from dpfp.core.method.mechanisms import UNCUT, Floats, geometric
+from dpfp.core.method.placeholders import Placeholders
 
 Counts = NDArray[np.integer]
 
@@ -15,6 +17,7 @@ MOST_LISTED = 256  # an ordered domain with more codes than this is cut into lev
 
 _LARGEST_SHARE, _LEAST_SHARE = 1 / 4, 1 / 50  # of a column's ε
 _LEVELS = 64  # about how many a large domain needs
+_LEVELLED_ROWS = 150  # times the ε of the weights: the least that levels need
 _SIGNIFICANT = 5  # scales of the noise: a level with a larger count is not empty
 
 
@@ -34,14 +37,19 @@ class Weights:
         return np.array(self.counts) / sum(self.counts)
 
 
+def is_levelled(epsilon: float, rows: int, size: int, ordered: bool) -> bool:
+    """Whether neighbouring codes share a weight, because they are too many for each to have its own."""
+    return ordered and (size > MOST_LISTED or 4 * size > max(rows * epsilon * _LARGEST_SHARE, _LEVELLED_ROWS))
+
+
 def cost(epsilon: float, rows: int, size: int, ordered: bool) -> float | None:
     """The part of ε to spend on weights, or None if the rows are too few for any part to buy useful ones.
 
     It makes the weights' error smaller than the sampling error of a copy. Ordered values get more, because a few rows
     at one end can carry their mean. It depends on public figures only.
     """
-    most, levelled = epsilon * _LARGEST_SHARE, ordered and size > MOST_LISTED
-    if rows * most < (150 if levelled else max(60, 4 * size)):
+    most, levelled = epsilon * _LARGEST_SHARE, is_levelled(epsilon, rows, size, ordered)
+    if rows * most < (_LEVELLED_ROWS if levelled else max(60, 4 * size)):
         return None
     wanted = (12 if levelled else 8 if ordered else 4) * math.sqrt((_LEVELS if levelled else size) / rows)
     return min(most, max(wanted, epsilon * _LEAST_SHARE))
@@ -81,21 +89,42 @@ def _lowered(noisy: Counts, rows: int) -> Floats:
     """All counts less one amount, chosen so that those above zero add up to the rows."""
     descending = np.sort(noisy)[::-1]
     amounts = (np.cumsum(descending) - rows) / np.arange(1, len(noisy) + 1)
-    return np.round(np.maximum(noisy - amounts[descending > amounts][-1], 0), 3)
+    lowered: Floats = np.maximum(noisy - amounts[descending > amounts][-1], 0)
+    return lowered
 
 
-def measure(counts: Counts, epsilon: float, key: bytes, ordered: bool, open_ended: bool = False) -> Weights:
+def _edges(below: Counts, epsilon: float, key: bytes, apart: Placeholders | None) -> tuple[Counts, NDArray[np.bool_]]:
+    """The edges of all levels, and which can hold rows: not those between a placeholder and the other values."""
+    size = len(below) - 1
+    start, end = (apart.start, min(apart.end, size)) if apart else (0, size)
+    points = [code for code in (apart.low, apart.high) if code is not None] if apart else []
+    inner = start + _levels(below[start : end + 1], epsilon, key)
+    edges = np.unique(np.concatenate([inner, [0, size, *points, *(code + 1 for code in points)]]))
+    return edges, ((edges[:-1] >= start) & (edges[:-1] < end)) | np.isin(edges[:-1], points)
+
+
+def measure(
+    counts: Counts,
+    epsilon: float,
+    key: bytes,
+    levelled: bool,
+    open_ended: bool = False,
+    apart: Placeholders | None = None,
+) -> Weights:
     """From the true count of each code, which this overwrites. The number of rows is public."""
-    rows = int(counts.sum())
-    if ordered and len(counts) > MOST_LISTED:
+    rows, edges, counting = int(counts.sum()), np.arange(len(counts) + 1), epsilon
+    possible = np.ones(len(counts), bool)
+    if levelled:
         below = np.concatenate([np.zeros(1, counts.dtype), np.cumsum(counts, out=counts)])
-        edges, counting = _levels(below, epsilon / 2, derive(key, "levels")), epsilon / 2
-        counts = np.diff(below[edges])
-    else:
-        edges, counting = np.arange(len(counts) + 1), epsilon
-    noisy = _noisy(counts, counting, derive(key, "counts"))
-    if open_ended and len(filled := np.flatnonzero(noisy > _SIGNIFICANT * 2 / counting)):
+        edges, possible = _edges(below, epsilon / 2, derive(key, "levels"), apart)
+        counts, counting = np.diff(below[edges]), epsilon / 2
+    noisy, sure = _noisy(counts, counting, derive(key, "counts")) * possible, _SIGNIFICANT * 2 / counting
+    if open_ended and len(filled := np.flatnonzero(noisy > sure)):
         beyond = noisy[filled[-1] + 1 :]  # thinly filled levels stay if together they clearly hold rows
-        if beyond.sum() <= _SIGNIFICANT * 2 / counting * math.sqrt(len(beyond)):
-            noisy, edges = noisy[: filled[-1] + 1], edges[: filled[-1] + 2]
-    return Weights(epsilon, tuple(edges.tolist()), tuple(_lowered(noisy, rows).tolist()))
+        if beyond.sum() <= sure * math.sqrt(len(beyond)):
+            noisy, possible, edges = noisy[: filled[-1] + 1], possible[: filled[-1] + 1], edges[: filled[-1] + 2]
+    weights = np.zeros(len(noisy))
+    weights[possible] = _lowered(noisy[possible], rows)
+    if levelled:
+        edges, weights = tails.tamed(edges, weights, 2 / counting)
+    return Weights(epsilon, tuple(edges.tolist()), tuple(np.round(weights, 3).tolist()))
