@@ -82,6 +82,8 @@ def test_an_omitted_column_may_be_dropped_and_stays_out_of_a_reissue(shared):
     reconfigure(shared, came="omit", land="omit")
     shared.run("INSERT INTO t (id, age) VALUES (601, 30)")
     assert refresh(shared)[0] == 1
+    again = shared.refusal("""SELECT dpfp_reconfigure('t', columns => '{"came": {}}')""")
+    assert "no longer has it" in again.message_primary
     shared.run("SELECT dpfp_set_budget('t', max_epsilon => 9), dpfp_refresh('t', true)")
     assert list(copy(shared)) == ["id", "town", "age", "went"]
 
@@ -182,6 +184,8 @@ def test_before_the_first_share_anything_changes_for_free(db):
         ("epsilon => 0", "epsilon must be"),
         ("max_recipients => 1", "limit of 1 recipient"),
         ("reset => '{epsilon}'", "reset cannot take"),
+        ("key_columns => '{}'", "must name columns"),
+        ("key_columns => '{nope}'", "must name columns"),
         ("columns => '[]'", "JSON object"),
         ("""columns => '{"nope": "omit"}'""", '"nope" of t does not exist'),
         ("""columns => '{"id": "omit"}'""", "part of the key"),

@@ -32,8 +32,9 @@ Links = Mapping[str, Sequence[Link]]
 
 def by_table(argument: str, text: str, aliases: Mapping[str, str], example: str) -> dict[str, Any]:
     """A JSON argument with an entry for each of some members. `aliases` has every name that a member goes by."""
-    if not isinstance(given := entries(text), dict):
-        raise Refusal(f"{argument} must be a JSON object of tables", hint=f"Write {argument} => '{example}'.")
+    given = entries(
+        text, Refusal(f"{argument} must be a JSON object of tables", hint=f"Write {argument} => '{example}'.")
+    )
     for name in sorted(given.keys() - aliases.keys()):
         hint = f"Its tables are {', '.join(sorted(set(aliases.values()))[:30])}. Write {argument} => '{example}'."
         raise Refusal(

@@ -21,11 +21,11 @@ _OPTIONAL = ("sensitivity", "threshold", "changed", "epsilon_pooled")
 _NOISE = ("epsilon", "sensitivity", "realistic", "changed", "epsilon_pooled")
 
 
-def entries(columns: str) -> Entries:
-    """`columns`, parsed so that its numbers keep every digit."""
+def entries(columns: str, refusal: Refusal | None = None) -> Entries:
+    """`columns`, or another argument of its form, parsed so that its numbers keep every digit."""
     parsed = json.loads(columns, parse_float=Decimal)
     if not isinstance(parsed, dict):
-        raise Refusal("columns must be a JSON object", hint="""Write columns => '{"name": "omit"}'.""")
+        raise refusal or Refusal("columns must be a JSON object", hint="""Write columns => '{"name": "omit"}'.""")
     return parsed
 
 

@@ -108,8 +108,8 @@ def _let_go(source: Source) -> None:
 @operation
 def let_go_of_types(source_ids: list[int]) -> None:
     """Runs before DROP TYPE. Earlier releases need no user's type, and the current one only those of its table."""
-    for source in map(sources.by_id, source_ids):
-        sources.require_owner(f"source {source.id}", source.owner)
+    members = (member for holder in sources.owned(even_unshared=True) for member in sources.members(holder))
+    for source in [member for member in members if member.id in (source_ids or ())]:
         sources.lock(source.holder)
         try:
             with plpy.subtransaction():

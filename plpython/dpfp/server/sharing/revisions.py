@@ -74,6 +74,11 @@ def revise(release: Release, settings: Settings, given: Entries) -> Revision:
     after = settings.column_options()
     shown = [name for name in given if after[name].mechanism != "omit"]
     key = [names.get(name, name) for name in release.key_columns]
+    if (new_key := settings.key_columns) != source.settings.key_columns and not (
+        new_key and all(name in columns for name in new_key)
+    ):
+        hint = f"Its columns are {quoted(columns or stored)}."
+        raise Refusal(f"key_columns must name columns of {source.name}", hint=hint, sqlstate=UNDEFINED_COLUMN)
     redrawn = revising.other_noise(source.settings, settings)
     redrawn += ["key_columns"] * (settings.key_columns not in (source.settings.key_columns, key))
     for name in given.keys() & stored.keys():
@@ -87,7 +92,9 @@ def revise(release: Release, settings: Settings, given: Entries) -> Revision:
             stored[name], before.get(name, Options()), after[name], settings.epsilon
         ):
             redrawn.append(f'"{name}"')
-    if gone := [name for name in shown if name not in stored and names.get(name, name) not in columns]:
+    returning = {plan.name for plan in release.plans if plan.position in release.withheld and columns}
+    needed = [name for name in shown if name not in stored or name in returning]
+    if gone := [name for name in needed if names.get(name, name) not in columns]:
         source.table()  # whose own error says more, if it is gone
         raise bad_option(gone[0], "the table no longer has it", "Leave it out of columns.")
     renamed = {old: new for old, new in names.items() if old != new}

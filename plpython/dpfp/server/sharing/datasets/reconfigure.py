@@ -46,7 +46,10 @@ class Changes:
     def by_table(self, argument: str, known: Mapping[str, str]) -> dict[str, Any]:
         found = linking.by_table(argument, getattr(self, argument) or "{}", known, _EXAMPLES[argument])
         if argument == "key_columns":
-            return {name: key if isinstance(key, list) else [key] for name, key in found.items()}
+            keys = {name: key if isinstance(key, list) else [key] for name, key in found.items()}
+            if not all(key and all(isinstance(name, str) for name in key) for key in keys.values()):
+                raise Refusal("key_columns must name columns", hint=f"Write key_columns => '{_EXAMPLES[argument]}'.")
+            return keys
         for name in (name for name, entry in found.items() if not isinstance(entry, dict)):
             hint = f"Write columns => '{_EXAMPLES[argument]}'. To leave a table out, name it in remove_tables."
             raise Refusal(f'the entry of "{name}" in columns must be a JSON object', hint=hint)
@@ -58,6 +61,8 @@ def _change_parts(dataset: Source, current: Mapping[str, Release], changes: Chan
     members, changed = [release.source for release in current.values()], []
     if changes.subject not in (None, *(member.relation for member in members if member.relation)):
         raise Refusal("the subject must be a table of the dataset", hint="Add it in one call, and name it in the next.")
+    if not {*(changes.public_tables or ())} <= {*(changes.add_tables or ()), *(member.relation for member in members)}:
+        raise Refusal("public_tables must be tables of the dataset", hint="Name a new one in add_tables as well.")
     for member in members:
         parts: db.Row = {} if changes.subject is None else {"subject": member.relation == changes.subject}
         parts |= {} if changes.public_tables is None else {"public": member.relation in changes.public_tables}
