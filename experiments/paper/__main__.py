@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from experiments.paper import changes, correlation, flipping, inference, plots, pooling, subsets, trials, utility
-from experiments.paper.page import Figure, Section, bullet
+from experiments.paper.page import Bullets, Figure, Section
 from sandbox.cluster import Cluster, Connection
 from sandbox.installation import PROJECT, Installation
 
@@ -40,8 +40,8 @@ def write(sections: list[Section], page: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         plots.draw(figure, path)
     overview = Path(__file__).with_name("overview.md").read_text("utf-8").rstrip()
-    findings = "\n".join(bullet(f"{section.link}: {section.finding}") for section in sections)
-    page.write_text("\n\n".join([overview, "## Findings", findings, *map(str, sections)]) + "\n", "utf-8")
+    findings = Bullets([f"{section.link}: {section.finding}" for section in sections])
+    page.write_text("\n\n".join([overview, "## Findings", *map(str, [findings, *sections])]) + "\n", "utf-8")
 
 
 def main() -> None:

@@ -23,15 +23,17 @@ def run(connection: Connection) -> Section:
     close = at_epsilons({epsilon: gap <= TOLERANCE for epsilon, gap in gaps.items()})
     fewer = at_epsilons({epsilon: row[PAIRED.label] < row[PAPER_FULL.label] for epsilon, row in rows.items()})
     finding = (
-        f"{PAPER.label} is within {TOLERANCE} point of the paper {close}; the largest gap is {max(gaps.values()):.2f}."
+        f"{PAPER.label} changes as many entries as the paper says, to within {TOLERANCE} percentage point, {close}. "
+        f"The largest gap is {max(gaps.values()):.2f}."
     )
     return Section(
         "Entries changed",
         finding,
         [
-            "The percentage of entries in which one recipient's view differs from the source.",
+            "This is the percentage of entries in which one recipient's view differs from the source.",
             Grid(["ε", *lines], [[epsilon, *(f"{v:.2f}" for v in row.values())] for epsilon, row in rows.items()]),
-            f"{finding} Of the two settings that protect every value, {PAIRED.label} changes fewer entries {fewer}.",
+            f"{finding} Only {PAPER_FULL.label} and {PAIRED.label} protect every value. Of those two, {PAIRED.label} "
+            f"changes fewer entries {fewer}.",
             Figure("changes", "Entries changed against ε", [Panel("Entries changed (%)", "ε", epsilons, lines)]),
         ],
     )

@@ -11,7 +11,7 @@ from experiments.paper import tables
 from experiments.paper.informed import Informed
 from experiments.paper.lab import PAIRED, PAPER, Setting, Source
 from experiments.paper.mitigation import conform, distance
-from experiments.paper.page import Grid, Section, at_epsilons, missing_file, span
+from experiments.paper.page import Bullets, Grid, Section, at_epsilons, missing_file, span
 from experiments.paper.tables import Codes, Table
 from sandbox.cluster import Connection
 
@@ -95,26 +95,39 @@ class Case:
 def _finding(setting: Setting, cases: dict[float, Case]) -> str:
     denoising = {e: min(case.built_in.traced, case.plain.denoised.traced) < LEAKERS for e, case in cases.items()}
     escapes = {epsilon: case.plain.cheapest for epsilon, case in cases.items() if case.plain.cheapest < 1}
-    text = (
-        f"Under {setting.label}, denoising escapes {at_epsilons(denoising)}, the paper's attack "
-        f"{at_epsilons({e: bool(case.plain.flip) for e, case in cases.items()})} and the repairing one "
-        f"{at_epsilons({e: bool(case.plain.repair) for e, case in cases.items()})}"
+    attacks = {
+        "Denoising": denoising,
+        "The paper's attack": {epsilon: bool(case.plain.flip) for epsilon, case in cases.items()},
+        "The repairing attack": {epsilon: bool(case.plain.repair) for epsilon, case in cases.items()},
+    }
+    outcomes = [
+        f"{attack} escapes {at_epsilons(where)}." if any(where.values()) else f"{attack} never escapes."
+        for attack, where in attacks.items()
+    ]
+    price = [f"A leak that escapes is {span(escapes.values(), '.0%')} wrong."] if escapes else []
+    return " ".join([f"**Under {setting.label}:**", *outcomes, *price])
+
+
+def _summary(cases: list[Case]) -> str:
+    denoised = sum(min(case.built_in.traced, case.plain.denoised.traced) < LEAKERS for case in cases)
+    escapes = [case.plain.cheapest for case in cases if case.plain.cheapest < 1]
+    price = f" The leak is then {span(escapes, '.0%')} wrong." if escapes else ""
+    return (
+        f"Denoising lets a leaker escape in {denoised or 'none'} of the {len(cases)} cases. Rewriting the copy with "
+        f"knowledge of the true correlations does in {len(escapes) or 'none'}.{price}"
     )
-    return f"{text}, with {span(escapes.values(), '.0%')} of the leak wrong." if escapes else f"{text}."
 
 
 def _mitigation_finding(cases: list[Case]) -> str:
-    def escapes(sieges: list[Siege]) -> str:
-        flips, repairs = sum(bool(siege.flip) for siege in sieges), sum(bool(siege.repair) for siege in sieges)
-        return f"{flips} and {repairs}"
-
+    flips = sum(bool(case.plain.flip) for case in cases), sum(bool(case.mitigated.flip) for case in cases)
+    repairs = sum(bool(case.plain.repair) for case in cases), sum(bool(case.mitigated.repair) for case in cases)
     dearer = sum(case.mitigated.cheapest > case.plain.cheapest for case in cases)
     noisier = sum(case.mitigated.untouched.wrong > case.plain.untouched.wrong for case in cases)
     return (
-        f"Of the {len(cases)} cases, the paper's attack and the repairing one escape in "
-        f"{escapes([case.plain for case in cases])} without the mitigation, and in "
-        f"{escapes([case.mitigated for case in cases])} with it. It leaves the best escaping leak less accurate in "
-        f"{dearer} cases, and an honest recipient's copy less accurate in {noisier}. The extension does not apply it."
+        f"The paper's attack escapes in {flips[0]} of the {len(cases)} cases without the mitigation, and in {flips[1]} "
+        f"with it. The repairing attack escapes in {repairs[0]} without it, and in {repairs[1]} with it. The "
+        f"mitigation makes the best escaping leak less accurate in {dearer} cases. It makes an honest recipient's copy "
+        f"less accurate in {noisier}. The extension does not apply it."
     )
 
 
@@ -124,34 +137,41 @@ def run(connection: Connection) -> Section:
         return Section(TITLE, skipped, [skipped])
     by_setting = {setting: {e: Case(connection, table, setting, e) for e in EPSILONS} for setting in SETTINGS}
     cases = [case for by_epsilon in by_setting.values() for case in by_epsilon.values()]
-    finding = " ".join(_finding(setting, by_epsilon) for setting, by_epsilon in by_setting.items())
     commonest = np.array([np.bincount(column).argmax() for column in table.codes.T])
     attacks = ["informed denoising", "paper's attack", "repairing attack"]
     return Section(
         TITLE,
-        finding,
+        _summary(cases),
         [
-            "Nursery's attributes are independent, so this uses German Credit: "
-            f"{len(table.codes):,} rows and {len(table.columns)} attributes, with numbers of many values cut into "
-            f"{tables.RANGES} ranges. {LEAKERS} of {RECIPIENTS} recipients leak in turn. Except for `dpfp_denoise`, "
-            "which needs only the view, the leaker knows the true joint distribution of every pair of attributes. "
-            "Informed denoising gives each entry its likeliest true value. The paper's attack flips the last bit of "
-            "the entries whose pairs of values are furthest from their true frequency. The repairing attack takes "
-            "those whose pairs are too frequent, and puts the likeliest other value.",
-            f"The first three columns count the leaks traced. The last two give the least share of entries, from "
-            f"{span(SHARES, '.0%')}, that the attack must alter for some leaker to escape. In brackets is the share "
-            "of the leak that differs from the source; filling every column with its commonest value, without any "
-            f"copy, gets {table.changed(commonest):.0%} wrong. An attack that alters too much inverts the "
-            "fingerprint and is traced again, so a narrow escape between two shares may be missed.",
+            "Nursery's attributes are independent, so this section uses German Credit. It has "
+            f"{len(table.codes):,} rows and {len(table.columns)} attributes. Numbers with many values are cut into "
+            f"{tables.RANGES} ranges. {LEAKERS} of {RECIPIENTS} recipients leak in turn, after each of four attacks:",
+            Bullets(
+                [
+                    "`dpfp_denoise` needs only the view. In the other three attacks, the leaker also knows the true "
+                    "joint distribution of every pair of attributes.",
+                    "Informed denoising gives each entry its likeliest true value.",
+                    "The paper's attack finds the entries whose pairs of values are furthest from their true "
+                    "frequency. It flips their last bit.",
+                    "The repairing attack finds the entries whose pairs are too frequent. It puts the likeliest other "
+                    "value in their place.",
+                ]
+            ),
+            "The first three results in a row count the leaks that are traced. The last two give the least share of "
+            f"entries that the attack must alter for some leaker to escape. Shares from {span(SHARES, '.0%')} were "
+            "tried. An attack that alters too much inverts the fingerprint and is traced again, so a narrow escape "
+            "between two shares may be missed.",
+            "The brackets say how much of the leak is wrong. For comparison, someone with no copy who fills every "
+            f"column with its commonest value gets {table.changed(commonest):.0%} wrong.",
             Grid(
                 ["", "ε", "untouched", "`dpfp_denoise`", *attacks],
                 [[*case.names, case.plain.untouched, case.built_in, *case.plain.cells()] for case in cases],
             ),
-            finding,
+            *(_finding(setting, by_epsilon) for setting, by_epsilon in by_setting.items()),
             "The paper's mitigation edits a copy until its pairwise distributions look true. "
-            "`experiments/paper/mitigation.py` does so on an exported copy from public distributions alone, here the "
-            "ones that the leaker knows. The same attacks on such copies, with the mean total variation distance of "
-            "the pairs before and after:",
+            "`experiments/paper/mitigation.py` does that to an exported copy. It uses only public distributions, which "
+            "here are the ones that the leaker knows. The next table repeats the attacks on such copies. Its distance "
+            "is the mean total variation distance of the pairs, before and after the mitigation.",
             Grid(
                 ["", "ε", "distance", "untouched", *attacks],
                 [

@@ -10,7 +10,7 @@ from experiments import leaks
 from experiments.paper import published, tables
 from experiments.paper.baselines import SLOTS, LiMarks, expected_changed, flip_last_bits, flip_probability
 from experiments.paper.lab import PAIRED, PAIRED_BITWISE, PAPER, Setting, Source, Verdict, generator
-from experiments.paper.page import Figure, Grid, Panel, Section, at_epsilons
+from experiments.paper.page import Bullets, Figure, Grid, Panel, Section, at_epsilons, innocents
 from experiments.paper.tables import Codes, Table
 from sandbox.cluster import Connection
 
@@ -87,8 +87,8 @@ def _inverted(connection: Connection) -> str:
     copy = source.read(source.share(RECIPIENTS)[0])
     outcome = _outcome(source, 0, flip_last_bits(table, copy, generator("inverting").random(copy.shape) < REDRAWN))
     return (
-        f"Flipping {REDRAWN:.0%} of the bits, as the paper words the attack, leaves {outcome.matches} matches at "
-        f"ε = {epsilon}. `dpfp_accuse` also tests the complement, and "
+        f"The paper words its attack as flipping {REDRAWN:.0%} of the bits. Taken literally, that leaves "
+        f"{outcome.matches} matches at ε = {epsilon}. `dpfp_accuse` also tests the opposite of each fingerprint, and "
         f"{'names' if outcome.verdict.traced else 'does not name'} the leaker."
     )
 
@@ -131,15 +131,14 @@ def run(connection: Connection) -> Section:
         for target in (expected, published.BIT_MATCHES)
     )
     finding = (
-        f"{PAPER.label} is within {TOLERANCE} bits of its expectation {near_expected}, and of the paper {near_paper}. "
-        f"Its lead over Li's scheme is at most {max(ours[e] - li_equal[e] for e in epsilons):.1f} bits at equal "
-        f"utility, against up to {max(published.BIT_MATCHES[e] - published.LI_BIT_MATCHES[e] for e in epsilons)} "
-        "in the paper."
+        f"The bits that {PAPER.label} recovers are within {TOLERANCE} of the expected number {near_expected}. They are "
+        f"within {TOLERANCE} of the paper's number {near_paper}. At equal utility it recovers at most "
+        f"{max(ours[e] - li_equal[e] for e in epsilons):.1f} bits more than Li's scheme. The paper shows a lead of up "
+        f"to {max(published.BIT_MATCHES[e] - published.LI_BIT_MATCHES[e] for e in epsilons)}."
     )
-    always = "; ".join(
-        f"under {setting.label} {at_epsilons({e: all(v.traced for v in runs) for e, runs in by_epsilon.items()})}"
-        for setting, by_epsilon in verdicts.items()
-    )
+    always: dict[Setting, dict[float, bool]] = {
+        s: {e: all(v.traced for v in runs) for e, runs in each.items()} for s, each in verdicts.items()
+    }
     traced = {s: sum(v.traced for runs in by_epsilon.values() for v in runs) for s, by_epsilon in verdicts.items()}
     everything = [verdict for by_epsilon in verdicts.values() for runs in by_epsilon.values() for verdict in runs]
     return Section(
@@ -147,26 +146,30 @@ def run(connection: Connection) -> Section:
         finding,
         [
             f"The leaker redraws the last bit of {REDRAWN:.0%} of the entries. The table counts how many of the 128 "
-            f"extracted bits are the leaker's, as the mean of {RUNS} runs (± one run's standard deviation), with an "
-            "undecided bit read as 0. The expectation is calculated from the distribution of a slot's votes.",
+            "extracted bits are the leaker's. An undecided bit is read as 0. Each figure is the mean of "
+            f"{RUNS} runs, and ± gives the standard deviation of one run. The expected number is calculated from the "
+            "distribution of a slot's votes.",
             Grid(["ε", "published", "expected", *list(lines)[1:]], matches),
-            "Li is the 2005 scheme of Li, Swarup and Jajodia, which overwrites a share λ of the last bits. Half of "
-            "those already hold the mark, so equal utility means λ = 2p. The last column instead takes the paper's λ, "
-            "the share of entries that Algorithm 1 changes, and counts an undecided bit as wrong. It comes within "
-            f"{max(abs(li_strict[e] - published.LI_BIT_MATCHES[e]) for e in epsilons):.1f} bits of the published one.",
+            "Li is the 2005 scheme of Li, Swarup and Jajodia. It overwrites a share λ of the last bits. Half of those "
+            "already hold the mark, so it changes as many entries as dpfp when λ = 2p. That is the column for equal "
+            "utility.",
+            "The last column takes the paper's λ instead, which is the share of entries that Algorithm 1 changes. It "
+            "also counts an undecided bit as wrong. It comes within "
+            f"{max(abs(li_strict[e] - published.LI_BIT_MATCHES[e]) for e in epsilons):.1f} bits of the figures that "
+            "the paper gives for Li.",
             finding,
             Figure("flipping", "Bit matches against ε", [Panel("Bits matched of 128", "ε", epsilons, lines)]),
-            f"Matching bits is not yet an accusation. This is how many of the {RUNS} leaks are traced among "
-            f"{RECIPIENTS} recipients, with the mean bits right of those recovered. Under {PAIRED.label}, where "
-            "the last bit is not special, the leaker redraws whole values.",
+            f"Matching bits is not yet an accusation. The next table counts how many of the {RUNS} leaks are traced, "
+            f"among {RECIPIENTS} recipients. The brackets say how many of the recovered bits are right, on average. "
+            f"Under {PAIRED.label} the last bit is not special, so there the leaker redraws whole values.",
             Grid(
                 ["ε", *(setting.label for setting in verdicts)],
                 [[e, *(_traced(by_epsilon[e]) for by_epsilon in verdicts.values())] for e in epsilons],
             ),
-            f"Every leak is traced {always}. With the same noise in a copy, {PAPER.label} traces {traced[PAPER]} leaks "
-            f"and {PAIRED_BITWISE.label}, whose code is built for collusion, {traced[PAIRED_BITWISE]}. "
-            f"Innocent recipients accused in these {len(everything)} leaks: "
-            f"{sum(verdict.innocents_accused for verdict in everything)}.",
+            Bullets([f"{s.label} traces every leak {at_epsilons(where)}." for s, where in always.items()]),
+            f"{PAPER.label} and {PAIRED_BITWISE.label} put the same noise into a copy, but the second is built for "
+            f"collusion. In all, the first traces {traced[PAPER]} leaks and the second {traced[PAIRED_BITWISE]}. "
+            + innocents(sum(verdict.innocents_accused for verdict in everything), len(everything)),
             _inverted(connection),
         ],
     )

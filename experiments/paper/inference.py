@@ -56,7 +56,8 @@ def run(connection: Connection) -> Section:
     broken = [
         f"`{name}` under {s.label} {at_epsilons(where)}" for (name, s), where in over.items() if any(where.values())
     ]
-    finding = f"The bound holds in {len(over) - len(broken)} of {len(over)} cases."
+    held = len(over) - len(broken)
+    finding = f"The paper's bound on an attacker's confidence holds in {held} of {len(over)} cases."
     if broken:
         finding += f" It fails for {'; '.join(broken)}."
     bounds = [bound(epsilon) for epsilon in EPSILONS]
@@ -73,10 +74,11 @@ def run(connection: Connection) -> Section:
         "Attribute inference",
         finding,
         [
-            "An attacker who knows all other entries counts how often each true value lies behind each value shown. "
-            "The table has the highest such posterior for the paper's two attributes: `finance` has two values and "
-            "`housing` three. The bound is ψe^ε / (ψe^ε + 1) with ψ = 1. A count may pass it by chance, so it is said "
-            f"to fail only beyond {STANDARD_ERRORS} standard errors.",
+            "The attacker knows all other entries, and counts how often each true value lies behind each shown value. "
+            "The table gives the most confidence that this yields, which is called the highest posterior. It uses the "
+            "paper's two attributes: `finance` has two values, and `housing` has three.",
+            "The paper's bound is ψe^ε / (ψe^ε + 1), here with ψ = 1. A count may pass the bound by chance. So the "
+            f"bound is said to fail only when it is passed by more than {STANDARD_ERRORS} standard errors.",
             Grid(["attribute", "", *(f"ε = {epsilon}" for epsilon in EPSILONS)], rows),
             f"{finding} At Δ = 1 the third of three values has no partner to be flipped to, so it is shown exactly "
             "when it is true.",

@@ -42,7 +42,15 @@ class Grid:
         return pages.table(self.header, self.rows)
 
 
-Block = str | Grid | Figure
+@dataclass(frozen=True)
+class Bullets:
+    items: Sequence[str]
+
+    def __str__(self) -> str:
+        return "\n".join(_wrapped(f"- {item}", "  ") for item in self.items)
+
+
+Block = str | Bullets | Grid | Figure
 
 
 @dataclass(frozen=True)
@@ -69,10 +77,6 @@ def _rendered(block: Block) -> str:
     return _wrapped(block) if isinstance(block, str) else str(block)
 
 
-def bullet(text: str) -> str:
-    return _wrapped(f"- {text}", "  ")
-
-
 def listed(items: Iterable[object]) -> str:
     words = [f"{item:g}" if isinstance(item, float) else str(item) for item in items]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
@@ -82,8 +86,14 @@ def at_epsilons(outcomes: Mapping[float, bool]) -> str:
     """Where something holds, such as "at ε = 1 and 2"."""
     holding = [epsilon for epsilon, holds in outcomes.items() if holds]
     if len(holding) in (0, len(outcomes)):
-        return "at every ε tried" if holding else "at no ε tried"
+        return "at every ε" if holding else "at no ε"
     return f"at ε = {listed(holding)}"
+
+
+def innocents(accused: int, leaks: int) -> str:
+    if accused:
+        return f"In these {leaks} leaks, an innocent recipient was accused {accused} times."
+    return f"No innocent recipient was accused in these {leaks} leaks."
 
 
 def span(values: Iterable[float], form: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from experiments.paper import tables
 from experiments.paper.inference import bound, capability, tally
 from experiments.paper.lab import PAIRED, PAPER, PAPER_FULL, Setting, Source
-from experiments.paper.page import Figure, Grid, Panel, Section
+from experiments.paper.page import Bullets, Figure, Grid, Panel, Section
 from experiments.paper.tables import Codes, Table
 from sandbox.cluster import Connection
 
@@ -45,9 +45,9 @@ def run(connection: Connection) -> Section:
     known = {setting.label: pooled(connection, setting, COALITIONS) for setting in SETTINGS}
     most = max(COALITIONS)
     finding = (
-        f"At ε = {EPSILON}, {most} pooled copies give away {known[PAPER.label][most].sure:.1%} of the entries under "
-        f"{PAPER.label}, {known[PAPER_FULL.label][most].sure:.1%} under {PAPER_FULL.label} and "
-        f"{known[PAIRED.label][most].sure:.1%} under {PAIRED.label}."
+        f"When {most} recipients pool their copies at ε = {EPSILON}, {PAPER.label} gives away "
+        f"{known[PAPER.label][most].sure:.1%} of the entries. {PAPER_FULL.label} gives away "
+        f"{known[PAPER_FULL.label][most].sure:.1%}, and {PAIRED.label} {known[PAIRED.label][most].sure:.1%}."
     )
     rows = [
         [size, *(f"{k[size].right:.1%} / {k[size].sure:.1%} / {k[size].binary:.3f}" for k in known.values())]
@@ -60,13 +60,20 @@ def run(connection: Connection) -> Section:
         "Pooling copies",
         finding,
         [
-            f"The paper has no such experiment. Recipients at ε = {EPSILON} compare their copies and guess each entry "
-            "by the rule that is best in hindsight. A cell of the table gives the entries guessed right / the entries "
-            f"given away, meaning that the guess is at least {SURE:.0%} sure / the highest posterior in `{BINARY}`.",
+            f"The paper has no such experiment. Recipients at ε = {EPSILON} compare their copies, and guess each entry "
+            "by the rule that is best in hindsight. Each cell of the table has three figures:",
+            Bullets(
+                [
+                    "the entries that they guess right",
+                    f"the entries that are given away, because the guess is at least {SURE:.0%} sure",
+                    f"the highest posterior in `{BINARY}`",
+                ]
+            ),
             Grid(["copies", *known], rows),
-            f"{finding} The pooled guarantee of {PAIRED.label}, 2ε, limits the posterior in `{BINARY}` to "
-            f"{bound(2 * EPSILON):.3f} up to sampling error; "
-            f"the highest counted is {max(posteriors[PAIRED.label]):.3f}.",
+            finding,
+            f"{PAIRED.label} guarantees 2ε for pooled copies. That limits the posterior in `{BINARY}` to "
+            f"{bound(2 * EPSILON):.3f}, apart from sampling error. The highest that was counted is "
+            f"{max(posteriors[PAIRED.label]):.3f}.",
             Figure(
                 "pooling",
                 "What a coalition learns against its size",

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from experiments import leaks
 from experiments.paper import tables
 from experiments.paper.lab import PAIRED, PAIRED_BITWISE, PAPER, Setting, Source, Verdict, generator
-from experiments.paper.page import Grid, Section, listed
+from experiments.paper.page import Grid, Section, innocents, listed
 from experiments.paper.tables import Codes, Table
 from sandbox.cluster import Connection
 
@@ -72,22 +72,19 @@ def run(connection: Connection) -> Section:
     for label, by_attack in results.items():
         by_rows = zip(SUBSETS, by_attack.values(), strict=False)
         enough = [rows for rows, verdicts in by_rows if all(verdict.traced for verdict in verdicts)]
-        fewest.append(f"{min(enough):,} rows under {label}" if enough else f"none under {label}")
+        fewest.append(f"{min(enough):,} rows under {label}" if enough else f"no size tried under {label}")
         if not any(verdict.traced for verdict in by_attack["every last bit cleared"]):
             erased.append(label)
-    finding = (
-        f"The smallest subset tried that is always traced is {listed(fewest)}. Clearing the last bits defeats tracing "
-        f"under {listed(erased) or 'no setting'}."
-    )
+    cleared = f"Clearing the last bits defeats {listed(erased) or 'no setting'}."
+    finding = f"Subsets are always traced from {listed(fewest)}. {cleared}"
     everything = [verdict for by_attack in results.values() for runs in by_attack.values() for verdict in runs]
     return Section(
         "Subsets and supersets",
         finding,
         [
-            f"Each of {RECIPIENTS} recipients leaks in turn, at ε = {EPSILON}. The table counts the leaks traced, with "
-            "the median `log10_p` in brackets; an accusation takes -6.",
+            f"Each of {RECIPIENTS} recipients leaks in turn, at ε = {EPSILON}. The table counts the leaks that are "
+            "traced. The brackets give the median `log10_p`, and an accusation takes -6 or less.",
             Grid(["leak", *results], [[name, *(_cell(each[name]) for each in results.values())] for name in ATTACKS]),
-            f"{finding} Innocent recipients accused in these {len(everything)} leaks: "
-            f"{sum(verdict.innocents_accused for verdict in everything)}.",
+            f"{finding} {innocents(sum(verdict.innocents_accused for verdict in everything), len(everything))}",
         ],
     )

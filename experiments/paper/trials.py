@@ -57,8 +57,9 @@ def run(connection: Connection) -> Section:
     printed = {PAPER.label: published.DENSITY_VARIANCE, "two-stage": published.TWO_STAGE_DENSITY_VARIANCE}
     gap = max(abs(means[PAPER][ratio] - count) for ratio, count in published.TRIALS.items())
     finding = (
-        f"{PAPER.label} takes {span(means[PAPER].values(), '.0f')} trials for {RECIPIENTS} recipients, at most "
-        f"{gap:.0f} from the paper's count, and fewest at {min(means[PAPER], key=means[PAPER].__getitem__)}:1."
+        f"To serve {RECIPIENTS} recipients, {PAPER.label} tries {span(means[PAPER].values(), '.0f')} fingerprints. "
+        f"That is within {gap:.0f} of the paper's count. It tries fewest when ε₂:ε₃ is "
+        f"{min(means[PAPER], key=means[PAPER].__getitem__)}:1."
     )
     ratio_of_variances = densities["two-stage"].var(ddof=1) / densities[PAPER.label].var(ddof=1)
     nominal = Accountant("paper", EPSILON_SVT, DELTA).nominal([EPSILON], RECIPIENTS)
@@ -67,8 +68,9 @@ def run(connection: Connection) -> Section:
         "Many recipients",
         finding,
         [
-            f"Rows of `dpfp.svt_trials` after {RECIPIENTS} shares at ε = {EPSILON} and ε₂ + ε₃ = {EPSILON_SVT}. The "
-            f"Δ=1 columns are means of {RUNS} runs with `threshold` set to the paper's Γ; the last is one run with "
+            "dpfp tries fingerprints for a recipient until one changes enough entries. The table counts those trials "
+            f"in `dpfp.svt_trials`, after {RECIPIENTS} shares at ε = {EPSILON} and ε₂ + ε₃ = {EPSILON_SVT}. The Δ=1 "
+            f"columns are means of {RUNS} runs, with `threshold` set to the paper's Γ. The last column is one run with "
             "the default threshold.",
             Grid(
                 ["ε₂:ε₃", "published", *(setting.label for setting in means)],
@@ -77,10 +79,12 @@ def run(connection: Connection) -> Section:
                     for ratio, count in published.TRIALS.items()
                 ],
             ),
-            f"{finding} One run's standard deviation is about {noise:.0f} trials. By the paper's theorem these shares "
-            f"cost ε₀ = {nominal:.1f} at δ′ = {DELTA}, where the paper states {published.WORKED_BUDGET}.",
-            f"The densities of the {RECIPIENTS} copies at 1:1. Density is the summed distance from the source; for "
-            f"{PAIRED.label}, whose values have no order, it is the number of entries changed.",
+            f"{finding} The standard deviation of one run is about {noise:.0f} trials.",
+            f"By the paper's theorem, these shares cost ε₀ = {nominal:.1f} at δ′ = {DELTA}. The paper states "
+            f"{published.WORKED_BUDGET}.",
+            f"The next table describes the densities of the {RECIPIENTS} copies at 1:1. A copy's density is its summed "
+            f"distance from the source. Under {PAIRED.label} values have no order, so there it is the number of "
+            "entries changed.",
             Grid(
                 ["", "mean", "standard deviation", "variance", "published variance"],
                 [
@@ -88,7 +92,7 @@ def run(connection: Connection) -> Section:
                     for label, d in densities.items()
                 ],
             ),
-            f"The two-stage variance is {ratio_of_variances:.1f} times that of {PAPER.label}; in the paper it is "
+            f"The two-stage variance is {ratio_of_variances:.1f} times that of {PAPER.label}. In the paper it is "
             f"{published.TWO_STAGE_DENSITY_VARIANCE / published.DENSITY_VARIANCE:.1f} times.",
             Figure(
                 "densities",

@@ -11,7 +11,7 @@ from dpfp.core.method.mechanisms import Floats
 from experiments.paper import published, tables
 from experiments.paper.baselines import two_stage, two_stage_last_bit
 from experiments.paper.lab import PAIRED, PAPER, PAPER_FULL, Source, generator
-from experiments.paper.page import Block, Figure, Grid, Panel, Section, at_epsilons, missing_file, span
+from experiments.paper.page import Block, Bullets, Figure, Grid, Panel, Section, at_epsilons, missing_file, span
 from experiments.paper.tables import Codes, Table
 from sandbox.cluster import Connection
 from sandbox.datasets import NURSERY
@@ -110,10 +110,10 @@ def _finding(variance: Results) -> str:
     ratios = [_ratios(variance, ours, theirs) for _, ours, theirs in COMPARISONS]
     reached = at_epsilons({e: any(ratio[e] >= published.VARIANCE_ADVANTAGE for ratio in ratios) for e in EPSILONS})
     return (
-        f"The paper's {published.VARIANCE_ADVANTAGE}× smaller change of variance is reached {reached}. The factor is "
-        f"{span(ratios[0].values(), '.1f')} as the paper compares, and at the same guarantee for every value "
-        f"{span(ratios[2].values(), '.2f')} for {PAPER_FULL.label} and {span(ratios[3].values(), '.1f')} for "
-        f"{PAIRED.label}."
+        f"The paper says that it changes variances {published.VARIANCE_ADVANTAGE} times less than two stages do. That "
+        f"factor is reached {reached}. Compared in the paper's way, it is {span(ratios[0].values(), '.1f')}. When both "
+        f"sides protect every value, it is {span(ratios[2].values(), '.2f')} for {PAPER_FULL.label} and "
+        f"{span(ratios[3].values(), '.1f')} for {PAIRED.label}."
     )
 
 
@@ -127,13 +127,14 @@ def run(connection: Connection) -> Section:
         "Q2 rows missed (%)": _measured(copies, partial(rows_missed, Q2, table)),
         "PCA deviation": _measured(copies, partial(pca_deviation, table)),
     }
-    svm = f"The SVM is skipped: it needs the label, and {missing_file('nursery.csv')}."
+    svm = f"The classifier is skipped. It needs the labels, and {missing_file('nursery.csv')}."
     if labels is not None:
         best = svm_accuracy(table, labels, table.codes)
         tasks["SVM points lost"] = _measured(copies, lambda copy: best - svm_accuracy(table, labels, copy), runs=1)
         svm = (
-            f"The SVM (scikit-learn's defaults, one run) learns from {TRAINING_SHARE:.0%} of a copy's rows and is "
-            f"tested on the source's other rows; trained on the source it gets {best:.1f}% right."
+            f"A support vector machine (SVM) learns from {TRAINING_SHARE:.0%} of a copy's rows, and is tested on the "
+            "source's other rows. It has scikit-learn's defaults, and runs once. Trained on the source, it gets "
+            f"{best:.1f}% right."
         )
     losses = {"entries changed": changed, "change of variance": variance, **tasks}
     printed = [
@@ -145,20 +146,30 @@ def run(connection: Connection) -> Section:
         for title, results in tasks.items()
     ]
     blocks: list[Block] = [
-        f"The baseline, {TWO_STAGE}, applies randomised response to each entry and then Li's scheme with the paper's "
-        f"λ. It protects every value, which {PAPER.label} does not, so {TWO_STAGE_LAST_BIT} randomises the last bit "
-        f"only. Figures are means of {RUNS} runs. Percentage of entries changed:",
+        f"The baseline is called {TWO_STAGE}. It applies randomised response to each entry, and then Li's scheme with "
+        f"the paper's λ. That protects every value, and {PAPER.label} does not. So there is a second baseline, "
+        f"{TWO_STAGE_LAST_BIT}, which randomises only the last bit. Each figure is the mean of {RUNS} runs.",
+        "The percentage of entries that change:",
         _beside_published(changed, published.PERCENT_CHANGED, published.TWO_STAGE_PERCENT_CHANGED, ".2f"),
-        "Size of the change in an attribute's variance, averaged over the attributes:",
+        "How much an attribute's variance changes, on average over the attributes:",
         _beside_published(variance, printed[0], printed[1], ".4f"),
         f"The same for each attribute at ε = {EPSILONS[0]}:",
         _by_attribute(table, copies, EPSILONS[0]),
-        f"{_finding(variance)} Nursery's attributes are uniform, and randomised response leaves a uniform distribution "
-        "as it is, so on this table variance measures sampling noise and clamping more than lost information.",
-        "Q1 selects `children = 'more' AND social = 'slightly_prob'`, and Q2 `parents = 'usual' AND finance = "
-        f"'inconv'`. PCA deviation is the paper's total deviation. {svm} The paper gives these as plots only.",
+        _finding(variance),
+        "Variance says little about lost information on this table. Nursery's attributes are uniform, and randomised "
+        "response leaves a uniform distribution as it is. So these figures mostly measure sampling noise and clamping.",
+        "The paper also tries four tasks, and gives their results only as plots:",
+        Bullets(
+            [
+                "Q1 selects `children = 'more' AND social = 'slightly_prob'`.",
+                "Q2 selects `parents = 'usual' AND finance = 'inconv'`.",
+                "Principal components (PCA) are compared by the paper's total deviation.",
+                svm,
+            ]
+        ),
         Figure("utility", "Query, PCA and SVM losses against ε", panels),
-        "The baseline's loss divided by dpfp's, over all five ε. Above 1, dpfp is better:",
+        "The last table divides the baseline's loss by dpfp's, and gives the range over all five ε. Above 1, dpfp is "
+        "better.",
         Grid(
             ["guarantee", "dpfp", "baseline", *(name.removesuffix(" (%)") for name in losses)],
             [
