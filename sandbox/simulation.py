@@ -104,6 +104,9 @@ class SimulatedRelease:
         own = zip(*(key_strings(self.stored[plan.position]) for plan in self.key), strict=True)
         return self._take(plans, np.flatnonzero([each in wanted for each in own]))
 
+    def disguised(self, keys: Sequence[KeyValues]) -> list[KeyValues]:
+        return list(keys)
+
     def scan(self, plans: Sequence[ColumnPlan], consume: Callable[[Batch], None]) -> None:
         for start in range(0, self.rows, 1 << 16):
             consume(self._take(plans, np.arange(start, min(start + (1 << 16), self.rows))) or {})

@@ -9,6 +9,8 @@ from dpfp.core.tracing.reading.keys import KeyReader
 from dpfp.core.tracing.reading.spellings import Style, folded, styles
 
 INTEGER = DataType("integer", "bigint", "bigint", precision=64)
+INTERVAL = DataType("numeric", "interval", "numeric", measure="interval")
+RANGE = DataType("other", "tstzrange", "tstzrange")
 TYPES = {kind: DataType(kind, kind, kind) for kind in ("numeric", "date", "time", "timestamp", "timestamptz", "uuid")}
 
 
@@ -28,6 +30,10 @@ TYPES = {kind: DataType(kind, kind, kind) for kind in ("numeric", "date", "time"
         ("1e999", False, None),
         ("#REF!", False, None),
         ("", False, None),
+        ("(70, 80]", False, "75"),
+        ("[-0.5, 1.5)", False, "0.5"),
+        ("70-79", False, "74.5"),
+        ("79-70", False, None),
     ],
 )
 def test_numbers(text, comma, expected):
@@ -45,6 +51,9 @@ def test_numbers(text, comma, expected):
         ("date", "20240305", "dmy", "2024-03-05"),
         ("date", "45356", "dmy", "2024-03-05"),
         ("date", "2024-03-05 00:00:00", "dmy", "2024-03-05"),
+        ("date", "2024-02", "dmy", "2024-02-01"),
+        ("date", "Feb 2024", "dmy", "2024-02-01"),
+        ("date", "2024-Q3", "dmy", "2024-07-01"),
         ("date", "31/31/2024", "dmy", None),
         ("time", "1:02:03 PM", "dmy", "13:02:03"),
         ("time", "0.5", "dmy", "12:00:00"),
@@ -56,6 +65,25 @@ def test_numbers(text, comma, expected):
 def test_dates_and_times(kind, text, order, expected):
     value = Style(order=order).read(TYPES[kind], text)
     assert (None if value is None else TYPES[kind].literal(value)) == expected
+
+
+def test_times_since_1970_and_in_a_zone():
+    instant = TYPES["timestamptz"]
+    assert instant.literal(Style(per_second=1000).read(instant, "1709600523500")) == "2024-03-05 01:02:03.5+00"
+    assert instant.literal(Style(zone="Europe/Berlin").read(instant, "2024-07-01 12:00")) == "2024-07-01 10:00:00+00"
+    assert instant.literal(Style(zone="Europe/Berlin").read(instant, "2024-07-01 12:00Z")) == "2024-07-01 12:00:00+00"
+
+
+@pytest.mark.parametrize(
+    "text", ["1 day 02:30:00", "26:30:00", "P1DT2H30M", "1 days 02:30:00", "@ 1 day 2 hours 30 mins", "95400"]
+)
+def test_intervals(text):
+    assert Style().read(INTERVAL, text) == 95400
+
+
+def test_a_range_under_another_time_zone():
+    saved = '["2024-03-31 01:30:00+01","2024-03-31 03:30:00.5+02")'
+    assert KeyReader(RANGE).canonical(saved) == '["2024-03-31 00:30:00+00","2024-03-31 01:30:00.5+00")'
 
 
 @pytest.mark.parametrize("text", ["42", "42.0", "0042", " 42 ", "'42", '="0042"', "4.2e1"])
@@ -74,9 +102,9 @@ def test_folding_forgives_padding_case_and_zeros():
     assert folded("a b") != folded("ab")
 
 
-@given(st.text() | st.text("0123456789-+:/., eTZapm()²٣", max_size=30))
+@given(st.text() | st.text("0123456789-+:/., eTZapmdq()[]²٣", max_size=30))
 def test_no_cell_stops_the_run(text):
-    for datatype in [INTEGER, *TYPES.values()]:
+    for datatype in [INTEGER, INTERVAL, RANGE, *TYPES.values()]:
         for style in styles(datatype):
             assert isinstance(KeyReader(datatype, style).canonical(text), str | None)
     assert isinstance(folded(text), str)

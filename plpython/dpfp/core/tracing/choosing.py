@@ -34,7 +34,7 @@ def worth_testing(found: Sequence[Finding]) -> list[Finding]:
 def completed(leak: Leak, finding: Finding, temporary_file: Files) -> list[Finding]:
     """With the votes of all rows that have the key. The paper's scheme is first read as the paper has it."""
     key, recodings = finding.key, finding.tally.recodings
-    if key is None or any(finding.sample.columns[part.name].parts for part in key.parts):
+    if key is None or key.real or any(finding.sample.columns[part.name].parts for part in key.parts):
         return [finding]
 
     def joined(tally: Tally) -> Finding:

@@ -68,9 +68,8 @@ class Finding:
 
     @property
     def fits(self) -> bool:
-        """Whether the leak has anything to do with the release. Any numbers can resemble a column's by chance."""
-        worded = (isinstance(each, Literal) and not each.plan.type.ordered for each in self.tally.recodings)
-        return self.is_significant or any(each.by != "content" for each in self.tally.recodings) or any(worded)
+        """Whether the leak has anything to do with the release."""
+        return self.is_significant or any(each.is_evident for each in self.tally.recodings)
 
     def names(self, name: str) -> tuple[str, ...]:
         """The leak's own columns behind one of the sample's."""
@@ -90,7 +89,13 @@ class Finding:
             return False
         if self.matched_by == "key":
             sure = self.is_significant or any(each.by != "content" for each in fit.recodings)
-            return fit.sample.rows >= 0.9 * self.sample.rows and sure and (fit.is_clean or self.is_like_source)
+            if fit.sample.rows < 0.9 * self.sample.rows or not sure:
+                return False
+            return (
+                fit.is_clean
+                or self.is_like_source
+                or (self.is_significant and fit.genuine >= 0.9 and fit.follows_a_copy)
+            )
         whole = self.matched_by == "content" or (fit.sample.rows >= 0.9 * self.sample.rows and fit.follows_a_copy)
         return self.is_significant and fit.is_clean and not fit.is_unsure and whole
 

@@ -34,6 +34,8 @@ def evidence(examination: Examination, columns: Mapping[str, Sequence[str]]) -> 
     skipped = [name for leaked in rows for name in columns[leaked] if (leaked, name) not in used]
     misfits = {name for finding in examination.findings for name in finding.unread}
     summary = {"leak_rows": sum(rows.values()), "matched_by": examination.findings[0].matched_by}
+    for entry in found["tables"]:
+        entry["skipped"] = [name for name in columns[entry["leaked"]] if (entry["leaked"], name) not in used]
     return summary | found | {"skipped": skipped, "unread": [name for name in skipped if name in misfits]}
 
 
@@ -71,6 +73,7 @@ def why_nobody(
     recipients: int,
     false_accusation: float,
     quoted: Callable[[Iterable[str]], str],
+    scores_call: str,
 ) -> tuple[str, str]:
     """The reason for an empty result, and a hint. `recipients` are those of the closest examination."""
     closest = examinations[0].findings[0] if examinations else None
@@ -103,5 +106,5 @@ def why_nobody(
     reason = f"it resembles {table}, but is too small, too altered, or not from one of its copies"
     return _too_little(examinations[0], recipients, false_accusation) or (
         reason,
-        "dpfp_scores() shows how near each recipient comes.",
+        f"{scores_call} shows how near each recipient comes.",
     )

@@ -44,6 +44,9 @@ class Release(Protocol):
     def look_up(self, keys: Sequence[KeyValues], plans: Sequence[ColumnPlan]) -> Batch | None:
         """The rows that have these keys, if `can_look_up` their types."""
 
+    def disguised(self, keys: Sequence[KeyValues]) -> list[KeyValues]:
+        """The source's own keys as the release has them, which differs if they have pseudonyms."""
+
     def scan(self, plans: Sequence[ColumnPlan], consume: Callable[[Batch], None]) -> None: ...
 
     def first(self, plans: Sequence[ColumnPlan], most: int) -> Batch | None:

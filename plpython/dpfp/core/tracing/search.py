@@ -9,7 +9,7 @@ from functools import cache, cached_property
 
 from dpfp.core.tracing import choosing
 from dpfp.core.tracing.findings import Finding
-from dpfp.core.tracing.leak import Leak, Sample
+from dpfp.core.tracing.leak import Leak, Sample, spread
 from dpfp.core.tracing.reading import naming
 from dpfp.core.tracing.release import Release
 from dpfp.core.tracing.rows import by_key, by_links
@@ -27,13 +27,34 @@ class Search:
         self.releases = by_links.children_first([each for each in releases if each.marked])
         self.found: dict[int, list[Finding]] = {id(release): [] for release in self.releases}
         self.sample = leak.sample(_FIRST_ROWS)
+        if (
+            self.sample.total > _SAMPLE_ROWS
+        ):  # evidence is plentiful, and a look-up costs as much as many rows of a scan
+            self.sample = self.sample.take(spread(self.sample.rows, _FIRST_ROWS // 4))
         self.names = list(self.sample.columns)
+        self.unmarked = [each for each in releases if not each.marked and self._has_all_columns_of(each)]
         self.most = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(self.names), 1)), _FIRST_ROWS)
         self.first = cache(lambda: self.large if self.large.whole else leak.first(self.most))
 
     @cached_property
     def large(self) -> Sample:
         return self.sample if self.sample.whole else self.leak.sample(self.most)
+
+    def _has_all_columns_of(self, release: Release) -> bool:
+        shown = [*release.key, *release.kept]
+        return len(shown) > 1 and all(map(naming.Names(self.sample, release, shown).named, shown))
+
+    @cached_property
+    def _namesakes(self) -> list[Release]:
+        """If one release accounts for the leak's names, those that share some with it. Otherwise, all."""
+        shares, related = [0.0], []
+        for release in self.releases:
+            plans = [*release.key, *release.kept, *release.marked]
+            names = naming.Names(self.sample, release, plans)
+            if any(names.closeness(name, plan) > naming.UNRELATED for plan in release.marked for name in self.names):
+                shares.append(sum(names.named(plan) is not None for plan in plans) / len(self.names))
+                related.append(release)
+        return related if max(shares) >= 0.8 else self.releases
 
     def _findings(self) -> Iterator[Finding]:
         return (finding for found in self.found.values() for finding in found)
@@ -64,6 +85,10 @@ class Search:
     def _left_over(self, release: Release | None = None) -> list[str]:
         """The columns that nothing explains. Only a key lets one release of a table take them from another."""
         taken: set[str | None] = set()
+        for other in self.unmarked:
+            taken |= set(
+                map(naming.Names(self.sample, other, [*other.key, *other.kept]).named, [*other.key, *other.kept])
+            )
         for finding in (each for each in self._findings() if each.explains):
             other = finding.release
             if release is None or finding.key or other.table != release.table:
@@ -80,7 +105,7 @@ class Search:
         if not names or not release.rows:
             return False
         if len(names) == len(self.names):
-            return True
+            return any(release is each for each in self._namesakes)
         cells, explained = self.sample.only(names), self._is_explained(release)
         close = naming.Names(cells, release, release.marked)
         used = {each.plan.position for found in self.found[id(release)] for each in found.tally.recodings}

@@ -55,6 +55,9 @@ class Examination:
 def _closeness(finding: Finding) -> tuple[bool, bool, bool, float, int]:
     """Rows found by key come first, since some row fits almost any content."""
     keyed = finding.matched_by in ("key", "columns") and finding.tally.rows > 0
+    keyed &= finding.is_significant or all(
+        plan.name.casefold() == name.casefold() for plan, name in finding.identifiers
+    )
     counted = bool(finding.count_columns)
     return finding.fits, keyed, counted, finding.gain, finding.tally.rows
 

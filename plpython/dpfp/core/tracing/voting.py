@@ -12,6 +12,8 @@ from dpfp.core.tracing.columns.recodings import Literal, Recoding
 from dpfp.core.tracing.release import Release
 from dpfp.core.tracing.rows.row_pairs import Pairs, log_odds_of
 
+_FAINT = 0.01  # a smaller vote is not reported as one
+
 
 def log_ratios(recoding: Recoding, cells: Codes, marks: Marks, weights: Floats, chance: Floats | float) -> Floats:
     """`weights` is the chance that the cells belong together, and `chance` that of the second candidate."""
@@ -46,8 +48,11 @@ class Tally:
         for index, (recoding, cells) in enumerate(zip(self.recodings, columns, strict=True)):
             marks = pairs.marks(recoding.plan)
             if self.nearest or (sure and isinstance(recoding, Literal) and recoding.is_sharp):
-                votes = SURE * preference(recoding.plan.marking.mechanism, cells, marks)
+                signs = preference(recoding.plan.marking.mechanism, cells, marks)
+                voting = np.flatnonzero(signs != 0)
+                self.margins += SURE * np.bincount(marks.slots[voting], signs[voting], len(self.margins))
+                self.voted[index] += len(voting)
             else:
                 votes = log_ratios(recoding, cells, marks, weights, pairs.chance(marks))
-            self.margins += np.bincount(marks.slots, votes, len(self.margins))
-            self.voted[index] += np.count_nonzero(votes if sure else np.abs(votes) > 0.05)
+                self.margins += np.bincount(marks.slots, votes, len(self.margins))
+                self.voted[index] += np.count_nonzero(np.abs(votes) > _FAINT)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dpfp.core.arrays.texts import Texts
+from dpfp.core.datasets.pseudonyms import Disguise
 from dpfp.core.marking.marker import KeyValues
 from dpfp.core.method.keys import ReleaseKeys
 from dpfp.core.planning.plans import ColumnPlan
@@ -83,6 +84,13 @@ class StoredRelease:
         plans = self._release.having("keep")
         stored = self._release.column_types() if plans else {}
         return [plan for plan in plans if f"value_{plan.position}" in stored]
+
+    def disguised(self, keys: Sequence[KeyValues]) -> list[KeyValues]:
+        secret = self._release.source.holder.secret
+        return [
+            Disguise(secret, plan.pseudonym, plan.type.kind)(values) if plan.pseudonym else values
+            for plan, values in zip(self.key, keys, strict=True)
+        ]
 
     @elevated
     def scan(self, plans: Sequence[ColumnPlan], consume: Callable[[Batch], None]) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from dpfp.core.errors import UNDEFINED_OBJECT, Refusal
 from dpfp.core.method import scoring
@@ -13,7 +14,7 @@ from dpfp.core.tracing.search import Search
 from dpfp.core.tracing.verdicts import Examination, Verdict
 from dpfp.server.postgres import db, session
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import notice, quoted
+from dpfp.server.postgres.messages import literal, notice, quoted
 from dpfp.server.postgres.operations import operation
 from dpfp.server.store import fingerprints, inquiries, releases, sources
 from dpfp.server.store.release_rows import StoredRelease
@@ -26,6 +27,7 @@ from dpfp.server.tracing.leaks import LeakedTable
 class _Inquiry:
     tables: list[LeakedTable]
     examinations: list[Examination]  # closest fit first
+    unmarked: list[str]  # tables with nothing marked, all of whose columns a leaked table has
 
     def verdicts(self) -> list[Verdict]:
         return verdicts.score(self.examinations, fingerprints.count, fingerprints.read)
@@ -35,16 +37,21 @@ class _Inquiry:
             return f"{self.tables[0].label} has no rows", "Load the leaked rows first."
         if not self.examinations and not sources.owned():
             return "you own no protected table", "Ask as the owner of the table that was shared."
+        if self.unmarked and not any(each.findings[0].fits for each in self.examinations):
+            reason = f"its columns are those of {self.unmarked[0]}, which is the same in every copy"
+            return reason, "Examine the leak's other tables. dpfp.columns shows which columns are marked."
+        call = f"dpfp_scores({literal(self.tables[0].label)})"
         recipients = fingerprints.count(self.examinations[0].release) if self.examinations else 0
-        return reasons.why_nobody(self.examinations, recipients, false_accusation, quoted)
+        return reasons.why_nobody(self.examinations, recipients, false_accusation, quoted, call)
 
 
-def _match(table: LeakedTable, suspects: Sequence[StoredRelease]) -> list[Finding]:
+def _match(table: LeakedTable, suspects: Sequence[StoredRelease]) -> tuple[list[Finding], list[str]]:
     """A view may run its owner's code, so it is read with that owner's rights."""
     relation = table.relation
 
-    def search() -> list[Finding]:
-        return Search(table, suspects, session.temporary_file).run()
+    def search() -> tuple[list[Finding], list[str]]:
+        made = Search(table, suspects, session.temporary_file)
+        return made.run(), [release.table for release in made.unmarked]
 
     steps_down = relation.kind == "v" and not sources.behind_view(relation) and sources.is_member(relation.owner)
     return as_role(relation.owner, search) if steps_down else search()
@@ -57,7 +64,8 @@ def _investigate(leaked: int, source: int | None, columns: str | None, also: lis
         members = sources.members(holder)
         suspects += [StoredRelease(each, members) for member in members for each in reversed(releases.of(member))]
     tables = leaks.open_all(relations, columns, suspects)
-    return _Inquiry(tables, verdicts.pool([finding for table in tables for finding in _match(table, suspects)]))
+    findings, unmarked = zip(*(_match(table, suspects) for table in tables), strict=True)
+    return _Inquiry(tables, verdicts.pool(list(chain(*findings))), list(chain(*unmarked)))
 
 
 def _row(verdict: Verdict) -> db.Row:

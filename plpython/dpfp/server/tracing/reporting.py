@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dpfp.core.tracing.findings import Finding
 from dpfp.core.tracing.verdicts import Examination
 from dpfp.server.postgres.messages import counted, listed, notice, quoted
 
@@ -13,9 +14,14 @@ def _column(entry: dict[str, Any]) -> str:
     return f'"{entry["leak"]}"{renamed}' + f" ({entry['read_as']})" * (entry["read_as"] != "values")
 
 
+def _links_followed(finding: Finding) -> bool:
+    return finding.key is not None and any(finding.sample.columns[part.name].parts for part in finding.key.parts)
+
+
 def report_match(examination: Examination, evidence: dict[str, Any]) -> None:
-    """A NOTICE for each table. The last says what was left unused."""
-    findings = [finding for finding in examination.findings if finding.tally.recodings]
+    """A NOTICE for each table. The last for a leaked table says what was left unused."""
+    findings = sorted((each for each in examination.findings if each.tally.recodings), key=_links_followed)
+    last = {finding.leaked: finding for finding in findings}
     for finding in findings:
         release, tally = finding.release, finding.tally
         keys, columns = (
@@ -24,9 +30,11 @@ def report_match(examination: Examination, evidence: dict[str, Any]) -> None:
         )
         how, names = _HOW[finding.matched_by], quoted(dict.fromkeys(each["leak"] for each in keys))
         details = [f"Columns used: {listed(dict.fromkeys(map(_column, columns)))}."]
-        if finding is findings[-1]:
-            skipped = [name for name in evidence["skipped"] if name not in evidence["unread"]]
-            details += [f"Columns that could not be read: {quoted(evidence['unread'])}."] * bool(evidence["unread"])
+        if finding is last[finding.leaked]:
+            unused = next(each["skipped"] for each in evidence["tables"] if each["leaked"] == finding.leaked)
+            unread = [name for name in unused if name in evidence["unread"]]
+            skipped = [name for name in unused if name not in unread]
+            details += [f"Columns that could not be read: {quoted(unread)}."] * bool(unread)
             details += [f"Columns skipped: {quoted(skipped)}."] * bool(skipped)
         if unreadable := int(tally.unreadable.sum()):
             details.append(f"{counted(unreadable, 'cell')} could not be read.")
@@ -36,6 +44,6 @@ def report_match(examination: Examination, evidence: dict[str, Any]) -> None:
         if finding.count_columns:
             what, how = counted(finding.counts, "count"), "their values"
         by = f"{how} {names}" if finding.matched_by in ("key", "columns") else how + f" and {names}" * bool(keys)
-        if finding.key and any(finding.sample.columns[part.name].parts for part in finding.key.parts):
+        if _links_followed(finding):
             by = "the links of other tables' rows"
         notice(f"matched {what} to release {release.number} of {release.table} by {by}", " ".join(details))

@@ -48,6 +48,11 @@ class Recoding(ABC):
         return False
 
     @property
+    def is_evident(self) -> bool:
+        """Whether the column's name or words show which it is. Any numbers can resemble a column's by chance."""
+        return self.by != "content" or (self.kind == Literal.kind and not self.plan.type.ordered)
+
+    @property
     def is_close(self) -> bool:
         """Whether it is too close a fit to come from a column that is only correlated with the true values."""
         return self.reliability >= 0.95
@@ -122,10 +127,17 @@ class Literal(Recoding):
         )
 
     def lift(self, cells: Integers, codes: Integers) -> Floats:
-        if not self.blur:
-            return (cells == codes) * self.peak(cells)
-        distances = np.abs(self.axis.places(cells) - self.axis.places(codes))
-        return _HEIGHTS[np.searchsorted(_REACHES * self.blur, distances)] * self.peak(cells)
+        if self.blur:
+            distances = np.abs(self.axis.places(cells) - self.axis.places(codes))
+            heights = _HEIGHTS[np.searchsorted(_REACHES * self.blur, distances)]
+        else:
+            heights = (cells == codes).astype(np.float64)
+        if self.axis.size <= _SMALL_DOMAIN or cells.ndim > 1:
+            return heights * self.peak(cells)
+        near = np.flatnonzero(heights.reshape(-1, len(cells)).any(axis=0))
+        values, inverse = np.unique(cells[near], return_inverse=True)
+        heights[..., near] *= self.peak(values)[inverse]
+        return heights
 
     def span(self, cells: Integers) -> tuple[Floats, Floats] | None:
         places = self.axis.places(cells)

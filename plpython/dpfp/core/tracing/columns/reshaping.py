@@ -34,6 +34,7 @@ _COUNT_WORDS = {
     "pct",
     "share",
 }
+_LEAST_DENSITY = 0.02  # of groups among all combinations of their values
 _MOST_MELTED = 200_000
 
 
@@ -129,11 +130,11 @@ def count_column(sample: Sample, release: Release) -> str | None:
         return off / (1 + off) if named else off / 3 + 0.05
 
     best = min(_may_count(sample, release), key=distance, default=None)
-    return (
-        best.name
-        if best and distance(best) < 1 and sample.rows < 0.9 * release.rows and _are_groups(sample, [best.name])
-        else None
-    )
+    if best is None or distance(best) >= 1 or sample.rows >= 0.9 * release.rows or not _are_groups(sample, [best.name]):
+        return None
+    combinations = math.prod(len(each.categories.labels) for each in sample.columns.values() if each is not best)
+    adds_up = 0.9 <= float(np.nansum(best.amounts)) / release.rows <= 1.1
+    return best.name if adds_up or sample.rows >= _LEAST_DENSITY * combinations else None
 
 
 def _label_in(header: str, plan: ColumnPlan) -> str | None:

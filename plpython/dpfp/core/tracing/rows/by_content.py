@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dpfp.core.tracing.columns.recodings import Recoding
 from dpfp.core.tracing.findings import Finding
 from dpfp.core.tracing.leak import Leak, Sample, spread
@@ -13,7 +15,8 @@ from dpfp.core.tracing.rows.nearest_rows import ROUGH_COLUMNS, NearestRows, iden
 
 _TRIAL_ROWS = 1000
 _MOST_ROWS = 16_000
-_MOST_CELLS = 300_000
+_MOST_CELLS = 2_000_000  # in all pairs
+_FEW = 5
 _COMPARISONS = 10**11  # of a leaked cell with a released one; a fifth as many where a trial went well
 _ROUNDS = 3
 
@@ -68,9 +71,11 @@ class ContentSearch:
             return None
         best = max((fit for _, fit in trials), key=lambda fit: fit.gain)
         recodings, best = (best.recodings, best) if best.gain >= SIGNIFICANT else trials[0]
-        if self.sample.rows > _TRIAL_ROWS and recodings:
+        found_some = best.gain >= SIGNIFICANT and np.count_nonzero(best.weights > 0.9) >= _FEW
+        if self.sample.rows > _TRIAL_ROWS and (found_some or any(each.is_evident for each in recodings)):
             budget = _COMPARISONS // (5 if _is_sound(best) else 1) // min(len(recodings), ROUGH_COLUMNS)
-            most = min(budget // max(self.release.rows, 1), _MOST_ROWS, _MOST_CELLS // len(self.release.marked))
+            cells = len(self.release.marked) * max(len(best.pairs) / _TRIAL_ROWS, _FEW)
+            most = min(budget // max(self.release.rows, 1), _MOST_ROWS, int(_MOST_CELLS / cells))
             best = (most > _TRIAL_ROWS and self._fit(recodings, most)) or best
         if best.is_unsure and 4 * best.sample.rows > self.release.rows:
             sharper = Fit(best.sample, best.pairs.competing(best.log_odds, best.genuine), best.recodings)

@@ -4,12 +4,14 @@ Stand-in fingerprints, drawn from a fixed seed, give the counts to expect. A slo
 counts towards the leak's.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dpfp.core.method.mechanisms import Floats
+from dpfp.core.method.schemes import Scheme
 from dpfp.core.tracing.columns.grouping import Grouping
 from dpfp.core.tracing.columns.recodings import Recoding
 from dpfp.core.tracing.findings import Finding
@@ -30,6 +32,14 @@ _RAKING_ROUNDS = 8
 def row_weights(sample: Sample, count: str | None) -> Floats:
     """How many rows each of a sample's stands for."""
     return np.ones(sample.rows) if count is None else np.clip(np.nan_to_num(sample.columns[count].amounts), 0, 1e15)
+
+
+@functools.lru_cache(maxsize=4)
+def _stand_ins(scheme: Scheme, count: int) -> np.ndarray:
+    """Each slot is 1 in its due share of them, which leaves less noise than independent draws would."""
+    biases, random = chance_of_second(scheme, np.arange(scheme.slots, dtype=np.int32)), np.random.default_rng(0)
+    turns = random.permuted(np.tile(np.arange(count, dtype=np.int8)[:, None], scheme.slots), axis=0)
+    return turns < (biases * count - random.random(scheme.slots)).astype(np.float32)
 
 
 class Counts:
@@ -126,11 +136,7 @@ class Counts:
     def _vote(self, leak: Leak) -> None:
         release, plans = self.release, [each.axis.plan for each in self.groupings]
         count = int(np.clip(_WORK // max(release.rows * len(plans), 1), *_STAND_INS))
-        biases = chance_of_second(release.scheme, np.arange(release.scheme.slots, dtype=np.int32))
-        random = np.random.default_rng(0)
-        # Each slot is 1 in its due share of the stand-ins, which leaves less noise than independent draws.
-        turns = random.permuted(np.tile(np.arange(count, dtype=np.int8)[:, None], len(biases)), axis=0)
-        stand_ins = turns < (biases * count - random.random(len(biases))).astype(np.float32)
+        stand_ins, slot_count = _stand_ins(release.scheme, count), release.scheme.slots
         expected = np.zeros(len(self.observed))
 
         def expect(batch: Batch) -> None:
@@ -150,7 +156,7 @@ class Counts:
                     without = places[rows] - bit[rows] * step
                     total += residuals[self._wrapped(without + step)] - residuals[self._wrapped(without)]
             for (slots, _), rows, total in zip(moves, moving, sums, strict=True):
-                self.tally.margins += np.bincount(slots[rows], total / count, len(biases))
+                self.tally.margins += np.bincount(slots[rows], total / count, slot_count)
             self.tally.voted += [
                 np.count_nonzero(each.first != each.second) for each in (marks_of(plan, batch) for plan in plans)
             ]

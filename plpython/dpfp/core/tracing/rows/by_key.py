@@ -27,6 +27,7 @@ _ZONE_ROWS = 100
 _NAMES_FOR_KEY_PART = 4
 _MOST_LOOK_UPS = 64
 _MOST_FITS = 8
+_LEAST_GAIN = 3.0
 _PLENTY = 200.0  # a gain after which no other key is tried
 
 
@@ -37,6 +38,7 @@ class Key:
     release: Release
     parts: list[Identifier]
     loose: bool = False
+    real: bool = False  # whether they are the source's own keys, where copies have pseudonyms
 
     def look_up(self, sample: Sample) -> Pairs | None:
         release = self.release
@@ -45,6 +47,7 @@ class Key:
         read = [part.reader.read(sample.columns[part.name].text) for part in self.parts]
         rows = np.flatnonzero(np.logical_and.reduce([valid for _, valid in read]))
         keys = [values[rows] for values, _ in read]
+        keys = release.disguised(keys) if self.real and len(rows) else keys
         if not len(rows) or (batch := release.look_up(keys, row_pairs.wanted(release, release.key))) is None:
             return None
         released = release.keys.seeds(key_parts([batch[plan.position] for plan in release.key]))[:, 0]
@@ -132,6 +135,9 @@ def match(leak: Leak, sample: Sample, cells: Sample, key: Key) -> Finding:
 
     tried = [attempt(key)]
     if not tried[0].explains:
+        disguised = can_look_up(key.release) and any(plan.pseudonym for plan in key.release.key)
+        if disguised and (real := attempt(replace(key, real=True))).is_like_source:
+            return real
         tried += map(attempt, _respelled(leak, sample, cells, key, tried[0].fit.sample.rows if tried[0].fit else 0))
     return max(tried, key=lambda each: (each.fit is not None, each.gain))
 
@@ -186,7 +192,7 @@ def search(leak: Leak, sample: Sample, cells: Sample, release: Release, hints: S
     best = _likeliest(
         leak, few, cells, [Key(release, list(parts)) for parts in islice(distinct, _MOST_LOOK_UPS)], _MOST_FITS
     )
-    if best is None or best[1].gain <= 0:
+    if best is None or best[1].gain <= (0 if best[0].parts[0].name in hints else _LEAST_GAIN):
         return None
     return replace(
         best[0],

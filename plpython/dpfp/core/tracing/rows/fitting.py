@@ -144,12 +144,15 @@ class Fit:
         doubts = (
             each.by == "content" and (each.plan.position in named or not each.is_close) for each in self.recodings
         )
+        exact = (reliabilities == CLEAN) & np.array([each.is_sharp for each in self.recodings], bool)
         doubtful = np.fromiter(doubts, bool)
-        if doubtful.any() or (self.pairs.certain and useful.sum() > 1 and reliabilities.min() < CLEAN):
+        if doubtful.any() or (self.pairs.certain and useful.sum() > 1 and not exact.all()):
             leanings, errors = self._leanings()
             useful &= ~doubtful | (leanings > 2.5 * errors)
-            if self.pairs.certain and (floor := min(float((leanings - 3 * errors).max()), 1)) > 0.3:
-                useful &= (leanings > floor / 3) | (leanings + 2.5 * errors > floor)
+            if self.pairs.certain and (telling := leanings > 3 * errors).any():
+                due = min(float(np.average(leanings[telling], weights=errors[telling] ** -2)), 1)
+                log_odds = (due / 2 - leanings) * due / errors**2  # that it leans not at all, rather than as others do
+                useful &= log_odds < _SLACK * (1 + exact) / 2
         if useful.all():
             return self
         return Fit(self.sample, self.pairs, [each for each, keep in zip(self.recodings, useful, strict=True) if keep])

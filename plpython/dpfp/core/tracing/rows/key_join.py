@@ -19,6 +19,7 @@ from dpfp.core.tracing.rows.row_pairs import Pairs
 from dpfp.core.tracing.voting import Tally
 
 _LOOKUP_CELLS = 400_000  # a smaller leak's rows are fetched by key, and a larger one is joined to the whole release
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
 
 
 def forms(sample: Sample, recodings: Sequence[Recoding]) -> dict[str, str]:
@@ -61,6 +62,8 @@ class KeyJoin:
             self.spooled.append((keys, narrow))
 
     def _hashes(self, keys: Sequence[KeyValues]) -> np.ndarray:
+        if len(keys) == 1 and isinstance(keys[0], np.ndarray) and keys[0].ndim == 1:  # one to one, and much quicker
+            return keys[0].astype(np.uint64) * _GOLDEN_RATIO
         return self.release.keys.seeds(key_parts(list(map(loosened, keys)) if self.key.loose else keys))[:, 0].copy()
 
     def _released(self, batch: Batch) -> Table:
@@ -75,7 +78,7 @@ class KeyJoin:
                 yield from joining.matches([[self._hashes(keys), *cells]], self._released(found))
 
     def _scanned(self) -> Iterator[tuple[Table, Table]]:
-        row_bytes = 24 + sum(CellFormat.for_domain(plan.marking.domain.size).width for plan in self.plans)
+        row_bytes = 8 + sum(CellFormat.for_domain(plan.marking.domain.size).width for plan in self.plans)
         parts = self.release.rows * row_bytes // joining.PART_BYTES + 1
         leaked: Spool[Table] = Spool(self.temporary_file())
         released: Spool[Table] = Spool(self.temporary_file())
@@ -106,4 +109,4 @@ class KeyJoin:
                     np.ones(count),
                 )
                 pairs = Pairs(self.release, np.arange(count), batch, ones, ones, certain=True)
-                self.tally.add(pairs, [each.astype(np.int32) for each in narrow], genuine)
+                self.tally.add(pairs, narrow, genuine)

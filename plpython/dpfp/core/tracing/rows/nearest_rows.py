@@ -5,7 +5,7 @@ row's best are then weighed exactly.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,7 +24,8 @@ _UNIT = 0.5  # of a shortfall, in nats
 _MISS, _UNLIKELY, _SLACK = 14, 2, 6  # shortfalls: at most for a miss; for the less likely candidate; from a row's best
 _BUCKETS = 256
 _BLOCK_ROWS, _BLOCK_BYTES = 8192, 1 << 19
-_CROWD = 256  # a leaked row that fits more rows of one block says nothing
+_LOT = 50_000
+_CROWD = 128  # a leaked row that fits more rows of one block says nothing
 _MOST_PAIRS = 24  # for each leaked row
 _LEAST_SHARE = 0.003  # of the odds of a row's best pair
 _HOPELESS = 4.5  # nats by which a row's cells may fall short of singling out one released row
@@ -106,7 +107,8 @@ class NearestRows:
         self.scanned = 0
         self.found: list[tuple[Rows, Floats, Batch]] = []
 
-    def _near(self, block: Batch, classes: Rows | None) -> tuple[Rows, Rows]:
+    def _near(self, block: Batch, classes: Rows | None) -> Iterator[tuple[Rows, Rows]]:
+        """Pairs of a leaked row and one of the block's, in lots of a bounded size."""
         tables, found = [each.shortfalls(self.release, block) for each in self.rough], []
         step = max(_BLOCK_BYTES // size(block), 1)
         for start in range(0, len(self.rows), step):
@@ -124,10 +126,11 @@ class NearestRows:
             )
             uncrowded = np.bincount(leaked)[leaked] <= _CROWD
             found.append((start + hopeful[leaked[uncrowded]], released[uncrowded]))
-        return np.concatenate([each[0] for each in found]), np.concatenate([each[1] for each in found])
+            if start + step >= len(self.rows) or sum(len(each[0]) for each in found) > _LOT:
+                yield np.concatenate([each[0] for each in found]), np.concatenate([each[1] for each in found])
+                found = []
 
-    def _add(self, block: Batch) -> None:
-        leaked, released = self._near(block, self.identity.of_release(block) if self.identity else None)
+    def _add(self, block: Batch, leaked: Rows, released: Rows) -> None:
         if not len(leaked):
             return
         used = {each.plan.position: block[each.plan.position][released] for each in self.recodings}
@@ -141,7 +144,7 @@ class NearestRows:
         self.best[firsts] = np.maximum(self.best[firsts], np.maximum.reduceat(log_odds, pairs.starts))
         if len(kept := np.flatnonzero(log_odds >= self.best[leaked] + math.log(_LEAST_SHARE))):
             self.found.append((leaked[kept], log_odds[kept], row_pairs.chosen(self.release, block, released[kept])))
-        if sum(len(each[0]) for each in self.found) > 2 * _MOST_PAIRS * len(self.rows):
+        if sum(len(each[0]) for each in self.found) > 1.25 * _MOST_PAIRS * len(self.rows) + _LOT:
             self._prune()
 
     def _prune(self) -> None:
@@ -158,7 +161,9 @@ class NearestRows:
                 check_for_interrupts()
                 rows = np.arange(start, min(start + _BLOCK_ROWS, size(batch)))
                 block = {place: column[rows] for place, column in batch.items()}
-                self._add(block | {row_pairs.NUMBERS: self.scanned + rows})
+                block[row_pairs.NUMBERS] = self.scanned + rows
+                for pairs in self._near(block, self.identity.of_release(block) if self.identity else None):
+                    self._add(block, *pairs)
             self.scanned += size(batch)
 
         self.release.scan(row_pairs.wanted(self.release, self.identity.plans if self.identity else ()), add)
