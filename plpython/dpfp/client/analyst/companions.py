@@ -54,6 +54,9 @@ def _unit(column: Json) -> str:
 
 def _values(column: Json) -> str:
     domain = column.get("domain", {})
+    if "last_value" in domain:
+        first = domain.get("min") or domain["values"][0]
+        return f"{_plain(first)} to {_plain(domain['last_value'])}, with room for later dates"
     if "min" in domain:
         return f"{_plain(domain['min'])} to {_plain(domain['max'])}"
     return _listed(domain.get("values", []))
@@ -78,6 +81,8 @@ def _noise(column: Json, unit: str) -> str:
 def _treatment(column: Json, settings: Json) -> Iterator[str]:
     if column["mechanism"] == "compute":
         yield "Computed from the columns as they are shown."
+    elif column.get("pseudonym"):
+        yield "Replaced by a pseudonym, the same in every table."
     elif column["mechanism"] in ("key", "keep"):
         yield "Part of the key, with no noise." if column["mechanism"] == "key" else "No noise."
     elif not column.get("correctable", True):

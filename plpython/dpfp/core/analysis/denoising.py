@@ -97,7 +97,7 @@ class Denoiser:
             pass
         raise Refusal(
             f'column "{self.plan.name}": "{text}" in its prior is not in its domain',
-            hint="dpfp_settings() shows the domain. Write dates and times in ISO 8601.",
+            hint="dpfp_settings shows the domain. Write dates and times in ISO 8601.",
         )
 
     def _outcomes(self) -> tuple[Floats, Floats | None]:

@@ -31,6 +31,8 @@ def value_text(plan: ColumnPlan, code: int) -> str:
 def _domain(datatype: DataType, marking: Marking) -> dict[str, Any]:
     domain = marking.domain
     described: dict[str, Any] = {"size": domain.size} | ({} if marking.last is None else {"last": marking.last})
+    if marking.last is not None:
+        described["last_value"] = _text(datatype, domain, marking.last)
     if isinstance(domain, Labels):
         return described | {"values": list(domain.labels)} | ({"ignores_case": True} if domain.ignores_case else {})
     described |= {"min": _text(datatype, domain, 0), "max": _text(datatype, domain, domain.size - 1)}
@@ -101,7 +103,7 @@ def describe(plan: ColumnPlan, names: Mapping[int, str]) -> dict[str, Any]:
     if (base := datatype.measure or datatype.base) not in (datatype.sql, "text"):
         described["base_type"] = base
     if plan.action != "mark":
-        return described
+        return described | ({"pseudonym": True} if plan.pseudonym else {})
     marking = plan.marking
     described |= _marking(datatype, marking)
     if not names.keys() >= {*_related_to(marking)} - {SUBJECT}:  # one of them has been omitted since

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from dpfp.core.analysis import public
+from dpfp.core.datasets.links import Link
 from dpfp.core.errors import NOT_PERMITTED, UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.plans import ColumnPlan
@@ -11,6 +12,8 @@ from dpfp.server.postgres import batches, db, fields
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import quoted
 from dpfp.server.store import releases, shares, sources
+from dpfp.server.store.releases import Release
+from dpfp.server.store.sources import Source
 
 _READABLE = """
     SELECT attname FROM pg_attribute
@@ -58,15 +61,21 @@ class Copy:
         batches.scan(self.view, wanted, decode)
 
 
+def _links(member: Source, release: Release) -> list[Link]:
+    """Those to tables that are still in the dataset."""
+    present = {each.details["name"] for each in sources.members(member.holder) if not each.is_removed}
+    return [link for link in release.links if link.parent in present]
+
+
 def _shown_by(view: Relation, readable: set[str]) -> Copy:
     source, share = sources.behind_view(view), shares.of_view(view)
     if source is None or share is None or share.revoked:
-        hint = "Name a view that dpfp_share() returned. They are in schema dpfp_shares."
+        hint = "Name a view that dpfp_share returned, or one in a schema that dpfp_share_dataset returned."
         raise Refusal(f"{view.label} is not a recipient's view", hint=hint, sqlstate=UNDEFINED_OBJECT)
     release = next(release for release in releases.of(source) if release.number == share.last_release)
     shown = release.shown
     plans, names = [plan for plan in shown if plan.name in readable], {plan.position: plan.name for plan in shown}
-    member = public.describe_member(view.name, release.links, names.values()) if source.dataset_id else {}
+    member = public.describe_member(view.name, _links(source, release), names.values()) if source.dataset_id else {}
     return Copy(view, source.settings.scheme, release.key_columns, plans, names, release.hidden_rows > 0, member)
 
 

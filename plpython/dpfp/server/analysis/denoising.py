@@ -84,11 +84,11 @@ def _guess(copy: Copy, kin: Kin, denoiser: Denoiser, prior: Floats) -> tuple[dic
 
 def _copy_of(row_type: int | None) -> Copy:
     if not (oid := db.value("SELECT typrelid::bigint FROM pg_type WHERE oid = $1::oid", row_type)):
-        hint = "Name it as a type, so that the result has its columns: SELECT * FROM dpfp_denoise(NULL::dpfp_shares.x)."
-        raise Refusal("dpfp_denoise() takes a row of the view, and not its name", hint=hint)
+        hint = "Write NULL:: and then its name, without quotes. That gives the result its columns."
+        raise Refusal("dpfp_denoise takes a row of the view, and not its name", hint=hint)
     copy = copies.get(oid)
     if len(copy.plans) < len(copy.view.columns):
-        hint = "dpfp_denoise() returns whole rows, so it needs SELECT on all of them."
+        hint = "dpfp_denoise returns whole rows, so it needs SELECT on all of them."
         raise Refusal(f"permission denied for some columns of {copy.view.label}", hint=hint, sqlstate=NOT_PERMITTED)
     return copy
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dpfp.core.analysis.correction import groupings
-from dpfp.core.analysis.correction.columns import MOST_GROUPS, MOST_ROWS, Column, Rows, too_many_rows
+from dpfp.core.analysis.correction.columns import MOST_GROUPS, MOST_ROWS, Column, Rows, too_many_groups, too_many_rows
 from dpfp.core.analysis.rebuilding import Table, rebuild
 from dpfp.core.datasets.links import Link
 from dpfp.core.planning.datatypes import DataType
@@ -98,13 +98,17 @@ class ViewReader:
         if not batch.rows:
             return Rows({}, np.zeros(0))
         counts = batch.columns["rows"].values.astype(np.float64) if merged else np.ones(batch.rows)
-        return Rows({column: fields.to_vector(batch.columns[column], self._type(column)) for column in columns}, counts)
+        return Rows(
+            {column: fields.to_vector(batch.columns[column], self._type(column)) for column in columns},
+            counts,
+            db.check_for_interrupts,
+        )
 
     def read(self, columns: Sequence[Column], grouped: Sequence[Column]) -> Rows:
         exact = [column for column in columns if not column.is_marked]
         found = self._sampled(exact)
         if found > MOST_GROUPS and self._sampled(grouped) > MOST_GROUPS:
-            raise groupings.too_many_groups([column.label for column in grouped])
+            raise too_many_groups([column.label for column in grouped])
         drawn = (column for column in columns if column.is_marked and not isinstance(column.relation, Follows))
         combinations = found * math.prod(len(groupings.expected_codes(column)) for column in drawn)
         return self._fetch(columns, merged=found <= MOST_GROUPS and combinations <= _WORTH_MERGING)

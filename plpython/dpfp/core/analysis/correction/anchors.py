@@ -11,13 +11,16 @@ import numpy as np
 from dpfp.core.analysis.correction.inverses import Table
 from dpfp.core.method.mechanisms import Floats, Mechanism
 from dpfp.core.method.realistic import Realistic
+from dpfp.core.method.weights import is_levelled
 
 _ROUNDING = 0.0005  # of each weight
 _SMALL = 3  # scales of the noise: a value with less weight may have no rows
 
 
 def counts_each_code(mechanism: Mechanism | None) -> bool:
-    return isinstance(mechanism, Realistic) and len(mechanism.measured.counts) == mechanism.size
+    if not isinstance(mechanism, Realistic) or len(counts := mechanism.measured.counts) != mechanism.size:
+        return False
+    return not is_levelled(mechanism.epsilon, round(sum(counts)), mechanism.size, mechanism.ordered)
 
 
 class Anchor:

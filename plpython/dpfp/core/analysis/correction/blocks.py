@@ -8,7 +8,7 @@ import numpy as np
 from dpfp.core.analysis.correction.anchors import Anchor
 from dpfp.core.analysis.correction.columns import Rows, combined, sums
 from dpfp.core.analysis.correction.inverses import Table
-from dpfp.core.analysis.correction.parts import Classify, Part
+from dpfp.core.analysis.correction.parts import MOST_POINTS, Classify, Part
 from dpfp.core.analysis.correction.recipes import recipes
 from dpfp.core.analysis.correction.terms import Term
 from dpfp.core.arrays.texts import Indexes
@@ -38,10 +38,18 @@ class Block:
     `classify` gives the groups that the functions will tell apart; with `only_classes`, nothing else matters to them.
     """
 
-    def __init__(self, terms: Sequence[Term], rows: Rows, classify: Classify | None, only_classes: bool) -> None:
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        rows: Rows,
+        classify: Classify | None,
+        only_classes: bool,
+        points: int = MOST_POINTS,
+    ) -> None:
+        self._pause = rows.pause
         self.terms, self.columns = terms, [column for term in terms for column in term.columns]
         self._parts = [
-            Part(each, rows.counts[each.rows], classify, only_classes) for each in recipes(self.columns, rows)
+            Part(each, rows.counts[each.rows], classify, only_classes, points) for each in recipes(self.columns, rows)
         ]
         self.values = {column: np.concatenate([part.values[column] for part in self._parts]) for column in self.columns}
         self.likely = np.concatenate([part.likely for part in self._parts])
@@ -116,6 +124,7 @@ class Block:
 
     def correct(self, functions: Table) -> Table:
         """A row for each state."""
+        self._pause()
         if not self.is_noisy:
             return functions
         return np.concatenate([part.correct(table) for part, table in self._split(functions)])

@@ -1,6 +1,6 @@
 """The columns that a question can name, its parents' included, and the rows that a reader hands over."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -42,6 +42,15 @@ class Answer(NamedTuple):
 def quoted(names: Iterable[str | None]) -> str:
     texts = [f'"{name}"' for name in names]
     return ", ".join(texts[:_MOST_NAMES]) + f" and {len(texts) - _MOST_NAMES} more" * (len(texts) > _MOST_NAMES)
+
+
+def too_many_groups(terms: Iterable[str], count: int | None = None) -> Refusal:
+    return Refusal(
+        f"grouping by {quoted(terms)} makes more than {MOST_GROUPS:,} groups",
+        detail=None if count is None else f"It makes {count:,}.",
+        hint="Group by fewer columns, or in wider bins: 'age by 10', 'age at 30 50' or 'seen by year'.",
+        sqlstate=LIMIT_EXCEEDED,
+    )
 
 
 def too_many_rows() -> Refusal:
@@ -125,6 +134,7 @@ class Rows:
 
     vectors: dict[Column, Vector]
     counts: Floats
+    pause: Callable[[], None] = lambda: None  # called now and then, so that a long calculation can be cancelled
     _codes: dict[Column, NDArray[np.integer]] = field(default_factory=dict)
     _values: dict[Column, Floats] = field(default_factory=dict)
 

@@ -12,7 +12,7 @@ from dpfp.core.analysis.correction.inverses import Table
 from dpfp.core.analysis.correction.moments import Moments, Product
 from dpfp.core.method.mechanisms import Floats
 
-_MOST_STEPS = 40
+_MOST_STEPS = 20
 _LONGEST_STEP = 4.0  # in the log odds of the row that it moves most, or half of what they are if that is more
 _LARGEST_LOG_ODDS = 100.0
 _MARGIN, _HIGHEST_FREQUENCY = 16, 5.5  # leave errors of e^-16 and e^-5.5π

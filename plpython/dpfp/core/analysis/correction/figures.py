@@ -62,8 +62,16 @@ class Figures:
         return np.maximum(1 - taken, 0)
 
     def _one_row(self, largest: list[Floats]) -> Floats:
+        """Where rows share a draw, one more draw brings all of its rows."""
         weight = self._across(largest)
-        return np.maximum(weight * (weight - 1), 0)
+        found = np.maximum(weight * (weight - 1), 0)
+        for place, factor in enumerate(self.totals.factors):
+            if factor.units:
+                own = [each if at == place else np.ones_like(each) for at, each in enumerate(largest)]
+                share = self.totals.share(COUNT, place) * np.ones((self.totals.exact.groups, *map(len, largest)))
+                weight = self._across(own)
+                found += np.maximum(weight * (weight - 1), 0) * (factor.units.others * share.ravel()) ** 2
+        return found
 
     def _squared_bias(self, kind: int, places: Sequence[int]) -> Floats:
         bias = sum((self.totals.bias(kind, place).ravel() for place in places), np.zeros(len(self.count)))

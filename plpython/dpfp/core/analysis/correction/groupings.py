@@ -1,39 +1,35 @@
 """Cutting a column into groups: value by value, at edges, in bins of one width, or by the calendar."""
 
 import itertools
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
 
-from dpfp.core.analysis.correction.columns import MOST_GROUPS, NOT_A_NUMBER, Column, Notice, Rows, is_finite, quoted
+from dpfp.core.analysis.correction import bins
+from dpfp.core.analysis.correction.columns import (
+    MOST_GROUPS,
+    NOT_A_NUMBER,
+    Column,
+    Notice,
+    Rows,
+    is_finite,
+    too_many_groups,
+)
 from dpfp.core.analysis.correction.terms import Term, labels_of, read_number
 from dpfp.core.analysis.public import value_text
-from dpfp.core.arrays.numbers import FINITE, Numbers, decimal_text
+from dpfp.core.arrays.numbers import FINITE, Numbers
 from dpfp.core.arrays.texts import Indexes
-from dpfp.core.errors import LIMIT_EXCEEDED, Refusal
+from dpfp.core.errors import Refusal
 from dpfp.core.method.mechanisms import Floats
-from dpfp.core.planning.datatypes import DAY, parse_decimal
-from dpfp.core.planning.domains import Grid
 
 PASSING = ["NaN", "Infinity", "-Infinity", None]  # the last labels of every grouping
 
-_FEW_VALUES = 32  # of a grid with noise: these are not binned unless the question says so
+_FEW_VALUES = 32  # of a number with noise: these are not binned unless the question says so
 _FEW_EXACT_VALUES = 1000  # the same for fractions and times with no noise
-_DEFAULT_BINS = 10
-_PERIODS = {"day": ("D", 1), "month": ("M", 1), "quarter": ("M", 3), "year": ("Y", 1)}
-_EPOCH = np.datetime64("2000-01-01")
-
-
-def too_many_groups(terms: Sequence[str], count: int | None = None) -> Refusal:
-    return Refusal(
-        f"grouping by {quoted(terms)} makes more than {MOST_GROUPS:,} groups",
-        detail=None if count is None else f"It makes {count:,}.",
-        hint="Group by fewer columns, or in wider bins: 'age by 10', 'age at 30 50' or 'seen by year'.",
-        sqlstate=LIMIT_EXCEEDED,
-    )
+_REAL_DATES = ("1900-01-02", "9000-01-01")
+_STRAYS = 0.005  # of the rows
 
 
 @dataclass(frozen=True)
@@ -73,7 +69,10 @@ def is_by_value(term: Term) -> bool:
         return term.text.endswith(" by value")
     if not column.is_marked:
         return column.plan.action == "key" or not column.plan.type.ordered or column.plan.type.kind == "integer"
-    return not isinstance(column.plan.marking.domain, Grid) or len(expected_codes(column)) <= _FEW_VALUES
+    return (
+        not (column.plan.type.ordered and column.plan.marking.mechanism.ordered)
+        or len(expected_codes(column)) <= _FEW_VALUES
+    )
 
 
 def least_groups(term: Term) -> int:
@@ -114,17 +113,12 @@ def _by_value(term: Term, rows: Rows) -> Grouping:
     return Grouping(term, [*labels, *PASSING], (values[order][:-1] + values[order][1:]) / 2)
 
 
-def _cut(term: Term, edges: Sequence[Fraction], labels: Sequence[str]) -> Grouping:
-    """A value that equals an edge must not fall short of it by the rounding of floats."""
-    offsets = np.array([edge - term.column.origin for edge in edges], float)
-    return Grouping(term, [*labels, *PASSING], offsets - 4 * np.spacing(np.abs(offsets)))
-
-
 def _ranges(term: Term, ends: Sequence[Fraction | None]) -> Grouping:
-    """Labelled as PostgreSQL writes ranges."""
+    """Labelled as PostgreSQL writes ranges. A value that equals an edge must not fall short of it as a float."""
     texts = ["" if end is None else term.column.plan.type.literal(end) for end in ends]
     labels = [f"{'[' if low else '('}{low},{high})" for low, high in itertools.pairwise(texts)]
-    return _cut(term, [end for end in ends[1:-1] if end is not None], labels)
+    edges = np.array([end - term.column.origin for end in ends[1:-1] if end is not None], float)
+    return Grouping(term, [*labels, *PASSING], edges - 4 * np.spacing(np.abs(edges)))
 
 
 def _at_edges(term: Term) -> Grouping:
@@ -134,53 +128,36 @@ def _at_edges(term: Term) -> Grouping:
     return _ranges(term, [None, *edges, None])
 
 
-def _by_period(term: Term, period: str, least: Fraction, greatest: Fraction) -> Grouping:
-    (unit, step), per_day = _PERIODS[period], 1 if term.column.plan.type.kind == "date" else DAY
-    first, last = (
-        int((_EPOCH + np.timedelta64(int(end // per_day), "D")).astype(f"M8[{unit}]").astype(int)) // step
-        for end in (least, greatest)
-    )
-    if last - first >= MOST_GROUPS:
-        raise too_many_groups([term.text], last - first + 1)
-    starts = (np.arange(first, last + 1) * step).astype(f"M8[{unit}]")
-    labels = starts.astype(str).tolist()
-    if period == "quarter":
-        labels = [f"{label[:-2]}Q{int(label[-2:]) // 3 + 1}" for label in labels]
-    days = (starts[1:].astype("M8[D]") - _EPOCH).astype(int).tolist()
-    return _cut(term, [Fraction(day * per_day) for day in days], labels)
-
-
-def _by_width(term: Term, width: str, least: Fraction, greatest: Fraction) -> Grouping:
-    if width in _PERIODS and term.column.plan.type.is_dated:
-        return _by_period(term, width, least, greatest)
-    try:
-        size = parse_decimal(width)
-    except ValueError:
-        size = Fraction(0)
-    if size <= 0 or (term.column.plan.type.kind == "date" and size.denominator > 1):
-        periods = f"{', '.join(_PERIODS)}, " * term.column.plan.type.is_dated
-        hint = f'After "by" write {periods}value, or the width of a bin. That counts days for dates, seconds for times.'
-        raise Refusal(f'cannot read "{width}" in "{term.text}"', hint=hint)
-    first, last = math.floor(least / size), math.floor(greatest / size)
-    if last - first >= MOST_GROUPS:
-        raise too_many_groups([term.text], last - first + 1)
-    return _ranges(term, [size * index for index in range(first, last + 2)])
-
-
-def round_width(span: Fraction | int) -> Fraction:
-    """Of bins, so that about ten cover the span."""
-    power = Fraction(10) ** math.floor(math.log10(span / _DEFAULT_BINS))
-    return next(power * digit for digit in (1, 2, 5, 10) if power * digit * _DEFAULT_BINS >= span)
-
-
-def _default_width(column: Column, span: Fraction) -> str:
-    datatype = column.plan.type
+def _usual(column: Column, rows: Rows) -> tuple[float, float]:
+    """The least and the greatest value but for placeholders such as 9999-12-31, and for the few dates that a realistic
+    copy shows far past the others."""
+    values, datatype = rows.values(column), column.plan.type
+    chosen = is_finite(values)
     if datatype.is_dated:
-        days = span / (1 if datatype.kind == "date" else DAY)
-        return "day" if days <= 31 else "month" if days <= 3 * 366 else "year"
-    if datatype.kind == "time":
-        return "3600" if span <= DAY / 2 else "10800"
-    return decimal_text(round_width(span))
+        first, last = (float(datatype.number(date) - column.origin) for date in _REAL_DATES)
+        chosen = real if (real := (values >= first) & (values < last)).any() else chosen
+    values, counts = (values[chosen], rows.counts[chosen]) if chosen.any() else np.ones((2, 1))
+    greatest = values.max()
+    if column.is_marked and column.plan.marking.last is not None:
+        expected = min(column.values_of(np.array([expected_codes(column)[-1]]))[0], greatest)
+        beyond = np.flatnonzero(values > expected)
+        beyond = beyond[np.argsort(-values[beyond])]
+        greatest = values[beyond][np.cumsum(counts[beyond]) > _STRAYS * counts.sum()].max(initial=expected)
+    return min(values.min(), greatest), greatest
+
+
+def _in_bins(term: Term, width: str, rows: Rows) -> Grouping:
+    """What lies beyond the usual values gets one bin at either end."""
+    column, values = term.column, rows.values(term.column)
+    usual = _usual(column, rows)
+    values = np.append(values[is_finite(values)], usual)
+    least, greatest, lowest, highest = (
+        Fraction(f"{end:.15g}") + column.origin for end in (*usual, values.min(), values.max())
+    )
+    ends, names = bins.covering(term, width, least, greatest)
+    before = int(lowest < ends[0])
+    found = _ranges(term, [*[None] * before, *ends, *[None] * (highest >= ends[-1])])
+    return replace(found, labels=[*found.labels[:before], *names, *found.labels[before + len(names) :]])
 
 
 def grouping(term: Term, rows: Rows) -> Grouping:
@@ -191,22 +168,22 @@ def grouping(term: Term, rows: Rows) -> Grouping:
         raise Refusal(f'column "{term.name}" is no number or date, and has no bins', hint="Give its name alone.")
     if term.word == "at":
         return _at_edges(term)
-    values = rows.values(column)
-    values = values[is_finite(values)] if is_finite(values).any() else np.zeros(1)
-    least, greatest = (Fraction(f"{end:.15g}") + column.origin for end in (values.min(), values.max()))
     if term.word == "by":
-        return _by_width(term, term.argument, least, greatest)
-    if not column.is_marked and len(np.unique(values)) <= _FEW_EXACT_VALUES:
-        return _by_value(term, rows)
-    span = greatest - least
+        return _in_bins(term, term.argument, rows)
     if column.is_marked:  # from the settings, so that all recipients get the same bins
         domain, codes = column.plan.marking.domain, expected_codes(column)
-        span = domain.point(codes[-1]) - domain.point(codes[0])
-    width = _default_width(column, span)
-    found = _by_width(term, width, least, greatest)
+        span = abs(domain.point(codes[-1]) - domain.point(codes[0]))
+    elif len(distinct := np.unique((values := rows.values(column))[is_finite(values)])) > _FEW_EXACT_VALUES:
+        span = Fraction(distinct[-1] - distinct[0])
+    else:
+        return _by_value(term, rows)
+    if column.plan.type.is_dated:
+        least, greatest = _usual(column, rows)
+        span = span if span < 4 * (greatest - least) else Fraction(greatest - least)
+    width = bins.default_width(column.plan.type, span)
     others = "another period, such as quarter" if column.plan.type.is_dated else "another width"
     hint = f"Write '{term.name} by {width}' with {others}, or give edges after '{term.name} at'."
-    return Grouping(term, found.labels, found.edges, Notice(f'"{term.name}" is grouped by {width}', hint=hint))
+    return replace(_in_bins(term, width, rows), notice=Notice(f'"{term.name}" is grouped by {width}', hint=hint))
 
 
 def two_values(term: Term, rows: Rows) -> list[str] | None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dpfp.core.analysis.correction import groupings, sharing
+from dpfp.core.analysis.correction import bins, groupings, sharing
 from dpfp.core.analysis.correction.columns import Column, Reader
 from dpfp.core.analysis.correction.figures import Figures
 from dpfp.core.analysis.correction.groupings import PASSING, Grouping
@@ -18,7 +18,7 @@ from dpfp.core.planning.domains import Grid
 def default_width(column: Column) -> int:
     if groupings.is_by_value(Term(column.name, column)):
         return 1
-    return int(groupings.round_width(len(groupings.expected_codes(column)) - 1))
+    return int(bins.round_width(len(groupings.expected_codes(column)) - 1))
 
 
 def estimate(reader: Reader, column: Column, width: int) -> list[Estimate]:

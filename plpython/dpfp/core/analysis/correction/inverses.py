@@ -27,8 +27,8 @@ class Draw:
 
     mechanism: Mechanism | None
     shown: NDArray[Any]
-    raised: NDArray[np.bool_] | None = None  # the rows that may have drawn a lower code than they show
-    reach: float = 0  # about how many codes lower, at most
+    raised: NDArray[np.bool_] | None = None  # the rows that may not show their draw, but a bound
+    reach: float = 0  # about how many codes beyond it they drew, at most
 
 
 class Axis:
@@ -40,6 +40,11 @@ class Axis:
     likely: NDArray[np.bool_]  # the states that a row of a copy may well be in
 
     is_exact = True  # whether it has no bias
+
+    @property
+    def shown_points(self) -> Indexes:
+        """Of the rows."""
+        return self.states * (len(self.mass) // len(self.likely))
 
     def correct(self, functions: Table) -> Table:
         raise NotImplementedError

@@ -17,8 +17,9 @@ from dpfp.core.method.realistic import Weighted
 
 Classify = Callable[[Values], Indexes]
 
-_CELLS = 192
-_MOST_POINTS = 1 << 16  # of several draws together
+MOST_POINTS = 1 << 15  # of several draws together
+
+_CELLS = 192  # for a draw by itself
 _PROBES = 4097
 
 
@@ -53,23 +54,25 @@ def _inverts_well(draw: Draw, edges: Indexes, alone: bool) -> bool:
     return draw.mechanism.rate * narrow >= 1 or not 0 < len(edges) <= 4 * _CELLS
 
 
-def _axes(recipe: Recipe, counts: Floats, classify: Classify | None) -> Iterator[Axis]:
+def _axes(recipe: Recipe, counts: Floats, classify: Classify | None, most: int) -> Iterator[Axis]:
+    least = 3 * round(most ** (1 / 3))  # cells, for the first of several draws
     edges = {key: _edges(recipe, key, counts, classify) for key in recipe.draws}
     noisy = sum(draw.mechanism is not None for draw in recipe.draws.values())
     near = {key: draw for key, draw in recipe.draws.items() if _inverts_well(draw, edges[key], noisy == 1)}
-    neighbours, others = Neighbours(near, counts), len(recipe.draws) - len(near)
-    if others and len(neighbours.mass) * _CELLS > 4 * _MOST_POINTS:
-        near, others, neighbours = {}, len(recipe.draws), Neighbours({}, counts)
+    neighbours = Neighbours(near, counts)
+    if len(near) < len(recipe.draws) and len(neighbours.mass) * least > most:
+        near, neighbours = {}, Neighbours({}, counts)
     yield neighbours
-    room = max(_MOST_POINTS / len(neighbours.mass), _CELLS)
-    for place, (key, draw) in enumerate(each for each in recipe.draws.items() if each[0] not in near):
+    others = {key: draw for key, draw in recipe.draws.items() if key not in near}
+    room, first = most / len(neighbours.mass), next((key for key in others if others[key].mechanism), None)
+    for place, key in enumerate(sorted(others, key=lambda key: (key == first, len(np.unique(others[key].shown))))):
+        draw, left = others[key], len(others) - place - 1
         if isinstance(draw.mechanism, Categorical | Weighted):
             axis: Axis = Responses(key, draw.mechanism, draw.shown, counts)
         else:  # the first draw is the start of any chain, and has the widest range
-            cells = int(min(_CELLS, max(room ** (1 / (others - place)), 4))) if place else _CELLS
-            axis = Cells(
-                key, draw, counts, edges[key] if not place and len(edges[key]) <= 4 * cells else edges[key][:0], cells
-            )
+            cells = max(room, least) if key == first else max((room / least) ** (1 / max(left, 1)), 4)
+            own = edges[key] if key == first and len(edges[key]) <= 4 * _CELLS else edges[key][:0]
+            axis = Cells(key, draw, counts, own, int(min(cells, _CELLS)), finely=room > 16 * _CELLS)
         room /= len(axis.mass)
         yield axis
 
@@ -77,13 +80,17 @@ def _axes(recipe: Recipe, counts: Floats, classify: Classify | None) -> Iterator
 class Part:
     """The rows of one recipe. Its points and its states are all combinations of those of its axes."""
 
-    def __init__(self, recipe: Recipe, counts: Floats, classify: Classify | None, only_classes: bool) -> None:
-        self.rows, self.axes = recipe.rows, list(_axes(recipe, counts, classify))
+    def __init__(
+        self, recipe: Recipe, counts: Floats, classify: Classify | None, only_classes: bool, most: int
+    ) -> None:
+        self.rows, self.axes = recipe.rows, list(_axes(recipe, counts, classify, most))
         if classify and only_classes and len(self.axes) == 1 and isinstance(only := self.axes[0], Neighbours):
             only.merge(classify(_evaluate(recipe, only.points, len(only.mass))), counts)
         self.drawn, self._counts = list(recipe.drawn()), counts
         self._mechanisms = [draw.mechanism for draw in recipe.draws.values()]
-        self._raised = {key: draw for key, draw in recipe.draws.items() if draw.raised is not None}
+        self._raised = {
+            key: draw for key, draw in recipe.draws.items() if draw.raised is not None and draw.raised.any()
+        }
         self.shape = [len(axis.mass) for axis in self.axes]
         places = np.indices(self.shape).reshape(len(self.shape), -1)
         points = {
@@ -126,6 +133,11 @@ class Part:
             yield axis, table
 
     def bias(self, functions: Floats) -> Iterator[Floats]:
+        if self._raised:  # the correction takes these rows for draws, which they are not
+            counts = self._counts * np.any([np.asarray(draw.raised) for draw in self._raised.values()], axis=0)
+            points = np.ravel_multi_index([axis.shown_points for axis in self.axes], self.shape)
+            corrected = sums(self.states, counts, len(self.likely)) @ self.correct(functions)
+            yield np.abs(corrected - sums(points, counts, len(functions)) @ functions)
         for axis, table in self.along_axes(functions):
             yield axis.bias(table)
             for key in axis.points.keys() & self._raised.keys():
@@ -134,7 +146,7 @@ class Part:
 
 def _raising(axis: Axis, key: Hashable, draw: Draw, counts: Floats, functions: Floats) -> Floats:
     """Twice what the sums would change by, if the raised rows went back among those a little lower."""
-    raised = sums(axis.states * (len(axis.mass) // len(axis.likely)), counts * np.asarray(draw.raised), len(axis.mass))
+    raised = sums(axis.shown_points, counts * np.asarray(draw.raised), len(axis.mass))
     order = np.argsort(axis.points[key])
     codes, mass, functions = axis.points[key][order], axis.mass[order] + 1e-3, functions[order]
     starts, ends = np.searchsorted(codes, codes - max(draw.reach, 1)), np.searchsorted(codes, codes, side="right")

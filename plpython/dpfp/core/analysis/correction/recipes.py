@@ -153,6 +153,10 @@ class Recipe:
                 return _nearest(marking.domain, np.nan_to_num(gaps))
 
             gap = _numbers(marking.domain, self._draw((column, "gap"), marking.mechanism, shown))
+            if self._points is None:  # a sum beyond the column's own bounds is shown as the bound
+                bounds = column.values_of(np.array([0, column.plan.marking.domain.size - 1]))
+                self.draws[column, "gap"].raised = np.isin(self.shown[column][self.rows], bounds)
+                self.draws[column, "gap"].reach = 3 * marking.sensitivity / marking.epsilon
         return (start + gap - float(lead)) / own
 
     def _shifted(self, column: Column, shifted: Shifted) -> Floats:

@@ -14,6 +14,7 @@ from dpfp.core.analysis.correction.design import MOST_TERMS, Contrasts, Predicto
 from dpfp.core.analysis.correction.families import Model
 from dpfp.core.analysis.correction.figures import CLEAR, widening
 from dpfp.core.analysis.correction.moments import Moments, Part
+from dpfp.core.analysis.correction.parts import MOST_POINTS
 from dpfp.core.analysis.correction.terms import Values
 from dpfp.core.arrays.texts import Indexes
 from dpfp.core.errors import LIMIT_EXCEEDED, Refusal
@@ -21,6 +22,8 @@ from dpfp.core.method.mechanisms import Floats
 
 INTERCEPT = "(intercept)"
 MOST_ENTRIES = 50_000_000  # different rows times terms
+
+_POINTS = {"linear": MOST_POINTS, "logistic": MOST_POINTS // 8}  # which corrects a hundred times as many functions
 
 _TOO_NOISY = "the noise hides how this term varies"
 _TOO_RARE = "too few rows have this value"
@@ -36,7 +39,7 @@ class _Design:
     columns: list[tuple[int, int]]
 
 
-def _design(reader: Reader, rows: Rows, asked: Sequence[Predictor]) -> _Design:
+def _design(reader: Reader, rows: Rows, asked: Sequence[Predictor], points: int) -> _Design:
     """The last of `asked` is the outcome."""
     parts: list[Part] = []
     columns, place, outcome = [], 0, np.zeros(0)
@@ -47,7 +50,9 @@ def _design(reader: Reader, rows: Rows, asked: Sequence[Predictor]) -> _Design:
             classes = [found for each in own if (found := each.classes(values)) is not None]
             return classes_of([np.zeros(len(values[own[0].term.column]), np.intp), *classes])
 
-        block = Block([each.term for each in own], rows, classify, not any(isinstance(each, Slope) for each in own))
+        block = Block(
+            [each.term for each in own], rows, classify, not any(isinstance(each, Slope) for each in own), points
+        )
         found, present = zip(*(each.columns(block.values) for each in own), strict=True)
         functions = np.hstack(found)
         block.tune(
@@ -147,7 +152,7 @@ def _outcome(term: terms.Term, rows: Rows, family: str) -> Slope:
 
 
 def regress(reader: Reader, outcome: str | None, predictors: Sequence[str | None], family: str | None) -> Answer:
-    if family not in ("linear", "logistic"):
+    if family is None or family not in _POINTS:
         raise Refusal(f'unknown family "{family}"', hint="Choose linear or logistic.")
     explained = terms.parse(reader, outcome, "outcome", "= -")
     named = [terms.parse(reader, text, "predictors", "at by against = -") for text in dict.fromkeys(predictors)]
@@ -169,7 +174,7 @@ def regress(reader: Reader, outcome: str | None, predictors: Sequence[str | None
         raise Refusal(
             message, detail=f"The limit is {MOST_ENTRIES:,} rows times terms.", hint=hint, sqlstate=LIMIT_EXCEEDED
         )
-    results = _solve(_design(reader, rows, [*asked, target]), asked, target, family)
+    results = _solve(_design(reader, rows, [*asked, target], _POINTS[family]), asked, target, family)
     found = [{"term": INTERCEPT, **results[INTERCEPT]}] + [
         {"term": name, **(_unknown(_TOO_RARE) if column is None else results[place, column])}
         for place, each in enumerate(asked)

@@ -69,6 +69,7 @@ class Units:
 
     numbers: Indexes
     alike: bool
+    others: float  # with which a row shares, on average
 
 
 def units(reader: Reader, block: Block, rows: Rows) -> Units | None:
@@ -88,4 +89,5 @@ def units(reader: Reader, block: Block, rows: Rows) -> Units | None:
     if not found or not pairs(widest := max(found, key=pairs)):
         return None
     shared = widest != ALONE
-    return Units(widest, len(combined(widest[shared], block.states[shared])[0]) == len(np.unique(widest[shared])))
+    alike = len(combined(widest[shared], block.states[shared])[0]) == len(np.unique(widest[shared]))
+    return Units(widest, alike, pairs(widest) / rows.counts.sum())

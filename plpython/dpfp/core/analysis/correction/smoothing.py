@@ -21,8 +21,10 @@ _BIAS_COSTS = 1.5  # times as much as a standard error of the size of its bound
 _MOST_TUNED = 16  # functions
 
 
-def _cuts(mechanism: Mechanism | None, shown: Indexes, counts: Floats, edges: Indexes, cells: int) -> Indexes:
-    """Each cell's first code, then the end. Cells are narrow where rows are many, and down to one code at an edge."""
+def _cuts(
+    mechanism: Mechanism | None, shown: Indexes, counts: Floats, edges: Indexes, cells: int, finely: bool
+) -> Indexes:
+    """Each cell's first code, then the end. Cells are narrow where rows are many, and if `finely` near edges."""
     codes, inverse = np.unique(shown, return_inverse=True)
     low, high, size = int(codes[0]), int(codes[-1]) + 1, mechanism.size if mechanism else int(codes[-1]) + 1
     if size <= cells or isinstance(mechanism, Bitwise) or (counts_each_code(mechanism) and 2 * cells >= size):
@@ -35,7 +37,7 @@ def _cuts(mechanism: Mechanism | None, shown: Indexes, counts: Floats, edges: In
     ranked = np.searchsorted(np.cumsum(shares), (np.arange(cells * 5 // 8) + 0.382) / (cells * 5 // 8))
     heaps = codes[shares * cells > 1.001]
     cuts += [codes[ranked], heaps, heaps + 1, np.linspace(low, high, cells * 3 // 8 + 1).astype(np.intp), edges]
-    if reaches := min(cells // (2 * len(edges) + 1), 8):
+    if finely and (reaches := min(cells // (2 * len(edges) + 1), 8)):
         steps = np.unique(np.geomspace(1, max((high - low) / cells, 1), reaches + 1)[:-1].astype(np.intp))
         cuts += [np.add.outer(edges, np.append(steps, -steps)).ravel()]
     return np.unique(np.clip(np.concatenate(cuts), 0, size))
@@ -52,16 +54,16 @@ def _likeliest(transitions: Floats, observed: Floats) -> Floats:
 class Cells(Axis):
     """A state is a cell, and its point is the mean of the codes that it shows."""
 
-    def __init__(self, key: Hashable, draw: Draw, counts: Floats, edges: Indexes, cells: int) -> None:
+    def __init__(self, key: Hashable, draw: Draw, counts: Floats, edges: Indexes, cells: int, finely: bool) -> None:
         mechanism = draw.mechanism
         shown = draw.shown if mechanism else np.unique(draw.shown, return_inverse=True)[1]
-        cuts = _cuts(mechanism, shown, counts, edges, cells)
+        cuts = _cuts(mechanism, shown, counts, edges, cells, finely)
         self.states = np.searchsorted(cuts, shown, side="right") - 1
         observed, totals = (sums(self.states, each, len(cuts) - 1) for each in (counts, counts * draw.shown))
         means = np.divide(totals, observed, out=(cuts[:-1] + cuts[1:] - 1) / 2 * bool(mechanism), where=observed > 0)
         self.points = {key: np.rint(means).astype(np.intp) if mechanism else means}
         self.mass, self.likely, self.transitions = observed, observed > 0, np.eye(len(observed))
-        self.inverse, self.is_exact = self.transitions, mechanism is None
+        self.inverse, self._blurring, self.is_exact = self.transitions, self.transitions, mechanism is None
         if mechanism:
             below = mechanism.cumulative(self.points[key][:, None], cuts[None, :])
             self.transitions = np.maximum(np.diff(below, axis=1), 0)
@@ -99,13 +101,18 @@ class Cells(Axis):
 
         penalty = min(_PENALTIES.tolist(), key=loss)
         self.inverse = shapes @ (projecting / (signals + penalty * (1 - signals)))
+        self._blurring = self.transitions @ self.inverse
+
+    def _about_mean(self, matrix: Floats, functions: Table) -> Table:
+        centre = self.mass @ functions / self.mass.sum()
+        parts = np.ascontiguousarray(functions - centre)  # a complex number's two are multiplied as real ones
+        return (matrix @ parts.view(np.float64)).view(parts.dtype) + centre
 
     def correct(self, functions: Table) -> Table:
-        centre = self.mass @ functions / self.mass.sum()
-        return self.inverse @ (functions - centre) + centre
+        return self._about_mean(self.inverse, functions)
 
     def blurred(self, functions: Table) -> Table:
-        return self.transitions @ self.correct(functions)
+        return self._about_mean(self._blurring, functions)
 
     def bias(self, functions: Floats) -> Floats:
         return self._bias(self.blurred(functions) - functions)

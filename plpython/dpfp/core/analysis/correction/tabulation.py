@@ -8,7 +8,7 @@ import numpy as np
 
 from dpfp.core.analysis.correction import groupings, sharing, terms
 from dpfp.core.analysis.correction.blocks import Block, classes_of, gathered
-from dpfp.core.analysis.correction.columns import MOST_GROUPS, Answer, Notice, Reader, Rows, combined
+from dpfp.core.analysis.correction.columns import MOST_GROUPS, Answer, Notice, Reader, Rows, combined, too_many_groups
 from dpfp.core.analysis.correction.figures import COUNT, NAMES, Figures
 from dpfp.core.analysis.correction.groupings import Grouping
 from dpfp.core.analysis.correction.terms import Quantity, Values
@@ -47,7 +47,7 @@ class Crosstab:
 
     def _check(self) -> None:
         if self._groups > MOST_GROUPS:
-            raise groupings.too_many_groups([each.term.text for each in self.by])
+            raise too_many_groups([each.term.text for each in self.by])
 
     def _factor(self, places: list[int], measured: bool) -> Factor:
         measure, by = self.measure if measured else None, [self.by[place] for place in places]
@@ -104,7 +104,7 @@ def tabulate(reader: Reader, group_by: Sequence[str | None], measure: str | None
     asked = [terms.parse(reader, text, "group_by", "at by") for text in group_by]
     measured = [] if measure is None else [terms.parse(reader, measure, "measure", "= -")]
     if (least := math.prod(map(groupings.least_groups, dict.fromkeys(asked)))) > MOST_GROUPS:
-        raise groupings.too_many_groups([term.text for term in asked], least)
+        raise too_many_groups([term.text for term in asked], least)
     exact = [term.column for term in asked if not term.column.is_marked and groupings.is_by_value(term)]
     rows = reader.read(sharing.needed(reader, [*asked, *measured]), exact)
     if not len(rows.counts):

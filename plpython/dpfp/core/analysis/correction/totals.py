@@ -66,7 +66,10 @@ class Factor:
         tables = [table for kind in kinds if (table := self.functions[kind]) is not None]
         key = tuple(map(id, tables))
         if key not in self._cache:
-            tables = [*map(self.block.blurred, tables)] if len(tables) > 1 else tables
+            if len(tables) > 1:
+                blurred = {id(table): table for table in tables}
+                blurred = {name: self.block.blurred(table) for name, table in blurred.items()}
+                tables = [blurred[name] for name in key]
             product = np.prod(tables, axis=0) if tables else None
             self._cache[key] = np.ones((len(self.block.likely), 1)) if product is None else self.block.correct(product)
         return self._cache[key]

@@ -58,10 +58,13 @@ class _Shapes:
 
 
 def between_rows(moments: Moments, place: int, units: Units, residual: Sequence[Product]) -> Floats:
-    """The covariance between different rows that share one part's draw, summed over all such pairs."""
+    """The covariance between different rows that share one part's draw, summed over all such pairs.
+
+    Where they share only some of its noise, all of them are taken to move like the one in the lowest state.
+    """
     part, shapes, rows = moments.parts[place], _Shapes(moments, place, residual), np.flatnonzero(units.numbers != ALONE)
     noise, found = _noise_of_pairs(part, shapes.functions), np.zeros((moments.size, moments.size))
-    rows = rows[np.argsort(units.numbers[rows], kind="stable")]
+    rows = rows[np.lexsort([part.block.states[rows], units.numbers[rows]])]
     numbers = units.numbers[rows]
     for some in np.split(
         rows, np.unique(np.searchsorted(numbers, numbers[:: max(_MOST_ENTRIES // shapes.width, 1)]))[1:]
