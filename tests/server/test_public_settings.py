@@ -1,7 +1,10 @@
 import json
 import math
+import re
 
 import pytest
+
+from experiments.utility.tables import STAYS
 
 COLUMNS = {
     "grade": {"mechanism": "bitwise", "values": ["c", "b", "a"]},
@@ -76,3 +79,37 @@ def test_settings_follow_a_reissue(people):
     people.run("UPDATE people SET kind = 'z' WHERE id < 100; SELECT dpfp_set_budget('people', max_epsilon => 20)")
     people.run("SELECT dpfp_refresh('people', reissue => true)")
     assert people.value("SELECT dpfp_settings(%s)", VIEW)["columns"][1]["domain"]["values"] == ["x", "y", "z"]
+
+
+@pytest.fixture
+def stays(db):
+    db.run(STAYS)
+    db.share("stays", options="realistic => true, epsilon_pooled => 3")
+    return db
+
+
+def described(db):
+    return {column["name"]: column for column in db.value("SELECT dpfp_settings('dpfp_shares.stays_sp_1')")["columns"]}
+
+
+def test_a_realistic_copy_has_its_weights_and_relations(stays):
+    columns = described(stays)
+    weights = columns["town"]["noise"]["weights"]
+    assert sum(weights) == pytest.approx(3000, abs=0.1) and weights != [250] * 12
+    assert (columns["town"]["epsilon_pooled"], columns["admitted"]["mechanism"]) == (3, "ranked")
+    towns, countries = (columns[name]["domain"]["values"] for name in ("town", "country"))
+    pairs = {(town, countries[code]) for town, code in zip(towns, columns["country"]["follows"]["lookup"], strict=True)}
+    assert pairs == set(stays.rows("SELECT town, country FROM stays"))
+    assert columns["discharged"]["after"]["columns"] == ["admitted"]
+    assert columns["discharged"]["after"]["gap"]["domain"]["size"] == 10
+    assert not re.search("[0-9a-f]{32}", json.dumps(columns))
+
+
+def test_a_column_that_is_omitted_later_is_named_by_no_other(stays):
+    stays.run("""SELECT dpfp_reconfigure('stays', columns => '{"town": "omit", "admitted": "omit"}')""")
+    columns = described(stays)
+    assert not re.search("town|admitted|lookup", json.dumps(columns))
+    assert [columns[name]["correctable"] for name in ("country", "discharged")] == [False, False]
+    for call in ("dpfp_tabulate(%s, '{country}')", "dpfp_estimate(%s, 'discharged')"):
+        assert "cannot be corrected" in stays.refusal(f"SELECT {call}", "dpfp_shares.stays_sp_1").message_primary
+    assert stays.value("SELECT count(*) FROM dpfp_denoise(NULL::dpfp_shares.stays_sp_1)") == 3000

@@ -218,7 +218,7 @@ def test_the_manuals_correction_of_an_exported_file_agrees(db, tmp_path):
     with db.connection.cursor().copy(f"COPY (TABLE {view}) TO STDOUT CSV HEADER") as rows:
         (tmp_path / "visits.csv").write_bytes(b"".join(rows))
     (tmp_path / "settings.json").write_text(db.value("SELECT dpfp_settings(%s)::text", view))
-    script = (PROJECT / "docs" / "recipients.md").read_text().split("```python")[1].split("```")[0]
+    script = (PROJECT / "docs" / "settings.md").read_text().split("```python")[1].split("```")[0]
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     query = "SELECT concat_ws(' ', value, round(estimate), round(standard_error)) FROM dpfp_estimate(%s, 'pain')"
     assert printed.splitlines() == db.column(f"{query} WHERE value IS NOT NULL", view)
