@@ -165,3 +165,12 @@ def test_the_evidence_of_several_tables_adds_up(dpfp):
     together = dpfp("accuse", "scraps", *options).json["scores"][0]
     assert together["recipient"] == "sp_3"
     assert together["log10_p"] < min(sum(alone), min(alone) - 1)
+
+
+def test_an_owner_needs_no_other_privilege(dpfp, module_db):
+    module_db.run(f"CREATE ROLE client_keeper LOGIN; GRANT CREATE ON DATABASE {module_db.name} TO client_keeper")
+    module_db.run(f"SET ROLE client_keeper; {SCHEMA.format('kept')}; RESET ROLE")
+    assert dpfp("preview", "kept", user="client_keeper").status == 0
+    assert dpfp("export", "kept", "lab", "-o", "kept.zip", user="client_keeper").status == 0
+    assert dpfp("accuse", "kept.zip", user="client_keeper").out.startswith("Accused: lab")
+    assert "must be owner" in dpfp("preview", "clinic", "--force", user="client_keeper").err
