@@ -30,7 +30,7 @@ SCHEMA = """
     ALTER TABLE ward ADD FOREIGN KEY (head) REFERENCES "Patient";
     RESET search_path
 """
-ROLES = ["--subject", '{0}."Patient"', "--public-tables", "{0}.ward"]
+ROLES = ["--subject", '{0}."Patient"', "--public-tables", "ward"]
 CONSTRAINTS = """
     SELECT relname, replace(pg_get_constraintdef(pg_constraint.oid), %s || '.', '')
     FROM pg_constraint JOIN pg_class ON pg_class.oid = conrelid
@@ -152,6 +152,15 @@ def test_an_exported_dataset_is_traced_in_one_inquiry_on_all_its_tables(dpfp, mo
     text = Page("report.html").text
     assert "their evidence was added up" in text
     assert f"stay.{format}. 1,200 rows could be matched to clinic.stay by the key (patient and number)" in text
+
+
+def test_a_join_counts_its_rows_once(dpfp, module_db):
+    query = (
+        'SELECT * FROM dpfp_clinic_sp_3.stay JOIN dpfp_clinic_sp_3."Patient" ON id = patient ORDER BY 1, 2 LIMIT 300'
+    )
+    with module_db.connection.cursor().copy(f"COPY ({query}) TO STDOUT (FORMAT csv, HEADER)") as rows:
+        Path("join.csv").write_bytes(b"".join(rows))
+    assert "from 300 rows of 2 tables" in dpfp("accuse", "join.csv", "--source", "clinic").out
 
 
 def test_the_evidence_of_several_tables_adds_up(dpfp):

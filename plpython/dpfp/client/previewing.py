@@ -79,17 +79,31 @@ def preview(connection: Connection, source: Source, options: dict[str, Any], con
         example = """'{"invoice": ["id"]}' for a dataset""" if dataset else "id,day for a single table"
         raise Failure("--key-columns has the wrong form", hint=f"Write --key-columns {example}.")
     types = {name: type for name, type in (SETTINGS | own).items() if options[name] is not None}
+    given = {name: options[name] for name in types}
+    for name in (name for name, type in types.items() if type.startswith("regclass")):
+        tables = [
+            _in_schema(connection, source.name, each) for each in ([given[name]] if name == "subject" else given[name])
+        ]
+        given[name] = tables[0] if name == "subject" else tables
     call = sql.SQL("SELECT {}({}{}) AS found, now()").format(
         database.function(connection, "dpfp_preview" + "_dataset" * dataset),
         source.name if dataset else sql.SQL("{}::oid").format(source.table),
-        sql.Composed([sql.SQL(f", {name} => {{}}::{type}").format(options[name]) for name, type in types.items()]),
+        sql.Composed([sql.SQL(f", {name} => {{}}::{type}").format(given[name]) for name, type in types.items()]),
     )
     with connection.transaction(force_rollback=True), console.step("Previewing"):
         (row,) = connection.execute(call)
         found = row["found"]
         found["spent"] = connection.execute(_SPENT, [found["source"]]).fetchone() if found["protected"] else None
-    given = {name: options[name] for name in types}
     return Preview(found, _call(found, given, dataset), row["now"], connection.info.dbname)
+
+
+def _in_schema(connection: Connection, dataset: str, table: str) -> str:
+    """A bare name is first looked for in the schema that the dataset is named after."""
+    query = """
+        SELECT to_regclass(format('%%I.%%I', %s::text, parts[1]))::text FROM parse_ident(%s) AS parts
+        WHERE cardinality(parts) = 1
+    """
+    return database.value(connection, query, dataset, table) or table
 
 
 def _call(found: dict[str, Any], given: dict[str, Any], dataset: bool) -> str | None:
@@ -118,9 +132,16 @@ def render(result: Preview, messages: list[Message]) -> str:
         **result.found | {"tables": sorted(result.found["tables"], key=_importance)},
         preview=result,
         bars=Bars.of,
+        fates=lambda table: list(map(fate, table["columns"])),
         certainty=_certainty,
         warnings=[message for message in messages if message.severity == "WARNING"],
     )
+
+
+def fate(column: dict[str, Any]) -> str:
+    """Its action, with keys and kept columns told apart by whether their true values show."""
+    action: str = column["action"]
+    return action if action not in ("key", "keep") else "pseudonym" if column["pseudonym"] else "open"
 
 
 def _importance(table: dict[str, Any]) -> tuple[bool, bool, bool]:

@@ -8,7 +8,7 @@ from dpfp.client.accusing import Match, Verdict
 from dpfp.client.console import Message
 from dpfp.client.exporting import Export
 from dpfp.client.importing import Import
-from dpfp.client.previewing import Preview
+from dpfp.client.previewing import Preview, fate
 from dpfp.client.wording import counted, epsilon, percent, quoted, scientific
 
 NOBODY = "nobody is accused: "  # how the server's notice starts; the summary says it instead
@@ -26,10 +26,11 @@ def of_export(export: Export) -> list[str]:
 
 def of_preview(preview: Preview, page: Path) -> list[str]:
     found, quickest = preview.found, preview.quickest
-    actions = Counter(column["action"] for table in found["tables"] for column in table["columns"])
+    actions = Counter(fate(column) for table in found["tables"] for column in table["columns"])
     fates = {
         "with noise": actions["mark"],
-        "as they are": actions["key"] + actions["keep"],
+        "as they are": actions["open"],
+        "as pseudonyms": actions["pseudonym"],
         "computed": actions["compute"],
         "left out": actions["omit"],
     }
@@ -39,7 +40,7 @@ def of_preview(preview: Preview, page: Path) -> list[str]:
         tracing = f"a whole copy names its recipient with a chance of {percent(found['chance_to_accuse'])}"
     return [
         f"Preview of {found['source']}. Nothing was shared, changed or spent.",
-        f"  columns   {', '.join(f'{count} {fate}' for fate, count in fates.items() if count)}",
+        f"  columns   {', '.join(f'{count} {what}' for what, count in fates.items() if count)}",
         f"  privacy   epsilon {epsilon(found['privacy']['epsilon_copy'])} for one entry of one copy",
         f"  accuracy  in an average column, {percent(preview.changed)} of the entries change, and the distribution "
         f"moves by {percent(preview.gap)}" + " (try --realistic)" * preview.could_be_realistic,
@@ -70,7 +71,9 @@ def of_verdict(verdict: Verdict, messages: list[Message]) -> list[str]:
 
 def _basis(match: Match) -> str:
     used = [table for table in match.evidence["tables"] if table["rows_matched"]]
-    rows = counted(sum(table["rows_matched"] for table in used), "row")
+    # The tables of a join were all found in the same rows.
+    by_leak = {table["leaked"]: table["rows_matched"] for table in sorted(used, key=lambda each: each["rows_matched"])}
+    rows = counted(sum(by_leak.values()), "row")
     if all(table["matched_by"] == "counts" for table in used):
         rows = f"the counts of {rows}"
     names = {table["table"] for table in used}
