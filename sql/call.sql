@@ -126,3 +126,24 @@ BEGIN
     END LOOP;
 END
 $$;
+
+-- A call that gives both epsilon and changed must fail even if its epsilon is the default, and NULL is an error.
+CREATE FUNCTION dpfp.not_given() RETURNS float8
+LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp
+AS $$ SELECT '-Infinity'::float8 $$;
+COMMENT ON FUNCTION dpfp.not_given IS 'Internal: stands for an epsilon that a call leaves out, which is 2';
+
+CREATE FUNCTION dpfp.epsilon_beside(epsilon float8, changed float8) RETURNS float8
+LANGUAGE plpgsql IMMUTABLE SET search_path = pg_catalog, pg_temp
+AS $$
+BEGIN
+    IF epsilon = dpfp.not_given() THEN
+        RETURN 2;
+    ELSIF changed IS NOT NULL THEN
+        RAISE invalid_parameter_value USING
+            MESSAGE = 'epsilon and changed both set the noise', HINT = 'Leave one of them out.';
+    END IF;
+    RETURN epsilon;
+END
+$$;
+COMMENT ON FUNCTION dpfp.epsilon_beside IS 'Internal: the epsilon of a call, unless it conflicts with changed';

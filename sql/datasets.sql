@@ -1,7 +1,8 @@
 
 CREATE FUNCTION @extschema@.dpfp_plan_dataset(
     name text, tables regclass[] DEFAULT NULL, public_tables regclass[] DEFAULT '{}', subject regclass DEFAULT NULL,
-    dates text DEFAULT 'noise', pseudonyms boolean DEFAULT false, columns jsonb DEFAULT '{}', epsilon float8 DEFAULT 2,
+    dates text DEFAULT 'noise', pseudonyms boolean DEFAULT false, columns jsonb DEFAULT '{}',
+    epsilon float8 DEFAULT dpfp.not_given(),
     links jsonb DEFAULT '{}', key_columns jsonb DEFAULT '{}', shift_days integer DEFAULT 180,
     realistic boolean DEFAULT true, epsilon_pooled float8 DEFAULT NULL, changed float8 DEFAULT NULL,
     sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
@@ -18,7 +19,8 @@ AS $$
         name, max_recipients, max_epsilon, secret,
         ROW(tables::oid[], public_tables::oid[], subject::oid, dates, pseudonyms, shift_days,
             coalesce(links, '{}')::text, coalesce(key_columns, '{}')::text),
-        ROW(epsilon, coalesce(columns, '{}')::text, 'paired'::text, sensitivity, delta, epsilon2, epsilon3, threshold,
+        ROW(dpfp.epsilon_beside(epsilon, changed), coalesce(columns, '{}')::text,
+            'paired'::text, sensitivity, delta, epsilon2, epsilon3, threshold,
             NULL::text[], coalesce(realistic, true), changed, epsilon_pooled)
     ))) AS (
         table_name text, column_name text, mechanism text, domain text, domain_source text, epsilon float8,
@@ -31,7 +33,8 @@ COMMENT ON FUNCTION @extschema@.dpfp_plan_dataset IS
 
 CREATE FUNCTION @extschema@.dpfp_protect_dataset(
     name text, tables regclass[] DEFAULT NULL, public_tables regclass[] DEFAULT '{}', subject regclass DEFAULT NULL,
-    dates text DEFAULT 'noise', pseudonyms boolean DEFAULT false, columns jsonb DEFAULT '{}', epsilon float8 DEFAULT 2,
+    dates text DEFAULT 'noise', pseudonyms boolean DEFAULT false, columns jsonb DEFAULT '{}',
+    epsilon float8 DEFAULT dpfp.not_given(),
     links jsonb DEFAULT '{}', key_columns jsonb DEFAULT '{}', shift_days integer DEFAULT 180,
     realistic boolean DEFAULT true, epsilon_pooled float8 DEFAULT NULL, changed float8 DEFAULT NULL,
     sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
@@ -44,7 +47,8 @@ AS $$
         name, max_recipients, max_epsilon, secret,
         ROW(tables::oid[], public_tables::oid[], subject::oid, dates, pseudonyms, shift_days,
             coalesce(links, '{}')::text, coalesce(key_columns, '{}')::text),
-        ROW(epsilon, coalesce(columns, '{}')::text, 'paired'::text, sensitivity, delta, epsilon2, epsilon3, threshold,
+        ROW(dpfp.epsilon_beside(epsilon, changed), coalesce(columns, '{}')::text,
+            'paired'::text, sensitivity, delta, epsilon2, epsilon3, threshold,
             NULL::text[], coalesce(realistic, true), changed, epsilon_pooled)
     ))
 $$;

@@ -1,6 +1,6 @@
 
 CREATE FUNCTION @extschema@.dpfp_plan(
-    source regclass, epsilon float8 DEFAULT 2, columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
+    source regclass, epsilon float8 DEFAULT dpfp.not_given(), columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
     sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
     delta float8 DEFAULT 1e-6, epsilon2 float8 DEFAULT 0.001, epsilon3 float8 DEFAULT 0.001,
     threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL,
@@ -13,8 +13,8 @@ LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT * FROM jsonb_to_recordset(dpfp.call('sharing.plan.plan', ROW(
         source::oid, max_recipients, max_epsilon, secret,
-        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
-            key_columns, realistic, changed, epsilon_pooled)
+        ROW(dpfp.epsilon_beside(epsilon, changed), coalesce(columns, '{}')::text,
+            scheme, sensitivity, delta, epsilon2, epsilon3, threshold, key_columns, realistic, changed, epsilon_pooled)
     ))) AS (
         column_name text, mechanism text, domain text, domain_source text, epsilon float8, sensitivity numeric,
         epsilon_full_range float8, expected_changed float8, note text
@@ -24,7 +24,7 @@ COMMENT ON FUNCTION @extschema@.dpfp_plan IS
     'What dpfp_protect() with these arguments would do to each column. Changes nothing';
 
 CREATE FUNCTION @extschema@.dpfp_protect(
-    source regclass, epsilon float8 DEFAULT 2, columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
+    source regclass, epsilon float8 DEFAULT dpfp.not_given(), columns jsonb DEFAULT '{}', scheme text DEFAULT 'paired',
     sensitivity float8 DEFAULT NULL, max_recipients integer DEFAULT 100, max_epsilon float8 DEFAULT NULL,
     delta float8 DEFAULT 1e-6, epsilon2 float8 DEFAULT 0.001, epsilon3 float8 DEFAULT 0.001,
     threshold float8 DEFAULT NULL, key_columns text[] DEFAULT NULL, secret bytea DEFAULT NULL,
@@ -34,8 +34,8 @@ LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT dpfp.call('sharing.protect.protect', ROW(
         source::oid, max_recipients, max_epsilon, secret,
-        ROW(epsilon, coalesce(columns, '{}')::text, scheme, sensitivity, delta, epsilon2, epsilon3, threshold,
-            key_columns, realistic, changed, epsilon_pooled)
+        ROW(dpfp.epsilon_beside(epsilon, changed), coalesce(columns, '{}')::text,
+            scheme, sensitivity, delta, epsilon2, epsilon3, threshold, key_columns, realistic, changed, epsilon_pooled)
     ))
 $$;
 COMMENT ON FUNCTION @extschema@.dpfp_protect IS

@@ -152,7 +152,7 @@ def test_the_weights_are_paid_for_out_of_epsilon_pooled_too(kind):
 
 def test_counts_get_noise_of_scale_two_over_their_epsilon():
     true = np.full(4000, 1000)
-    noise = np.array(weights.measure(true.copy(), 0.5, SECRET, ordered=False).counts) - true
+    noise = np.array(weights.measure(true.copy(), 0.5, SECRET, levelled=False).counts) - true
     noise = np.rint(noise - np.median(noise)).astype(int)
     assert_follows(np.bincount(noise + 200, minlength=400), np.diff(geometric_below(np.arange(-200, 201), 0.25)))
 
@@ -167,6 +167,17 @@ def test_one_changed_entry_moves_the_levels_within_their_epsilon():
         shares.append(np.mean([384 in edges for edges in found]))
     assert 0.1 < shares[0] < shares[1] < math.exp(2) * shares[0]
     assert shares[0] == pytest.approx(0.5 * math.exp((1 - 3 * math.log(2)) / 3), abs=4.5 * math.sqrt(0.25 / runs))
+
+
+def test_noise_in_a_long_tail_does_not_raise_the_mean():
+    """Over 200 columns, the mean that the weights imply is within a twentieth of the true one."""
+    random, errors = np.random.default_rng(2), []
+    for run in range(200):
+        values = random.lognormal(5, 1.5, 4000).astype(int)
+        measured = weights.measure(np.bincount(values), 0.5, derive(SECRET, run), True)
+        edges = np.array(measured.edges)
+        errors.append(measured.shares @ (edges[:-1] + edges[1:] - 1) / 2 / values.mean() - 1)
+    assert abs(np.mean(errors)) < 0.05
 
 
 def test_weights_add_up_to_the_rows_and_cost_at_most_a_quarter():

@@ -67,9 +67,36 @@ def test_links_do_not_give_away_a_parents_facts(shared):
 
 
 def test_the_warnings_about_links(shared):
-    said = [notice.split('"')[1] for notice in shared.said("says something about a person")]
-    assert set(said) == {"finding.code", "visit.site, ward"}
+    assert shared.said('says something about a person, and has no noise: "finding.code", "visit.site, ward"')
     assert shared.said('because other tables link to them: "patient.card"')
+    assert not shared.said("looks like a link") + shared.said("part of a key")
+
+
+def test_a_link_without_a_foreign_key_and_a_date_in_a_key_are_warned_of(db):
+    db.run(
+        """
+        CREATE TABLE customers AS SELECT n AS id, n > 40 AS active FROM generate_series(1, 90) n;
+        CREATE TABLE orders AS SELECT n AS id, date '2022-01-01' + n AS day, 1 + mod(n, 90) AS customer_id
+        FROM generate_series(1, 900) n;
+        ALTER TABLE customers ADD PRIMARY KEY (id); ALTER TABLE orders ADD PRIMARY KEY (id, day)
+        """
+    )
+    db.run("SELECT dpfp_plan_dataset('public', subject => 'customers')")
+    assert db.said('but has no foreign key: "orders.customer_id"')
+    assert db.said('dates that are part of a key are shown as they are: "orders.day"')
+    assert db.said('It leaves out "orders"')
+
+
+def test_a_date_that_people_share_does_not_give_their_shifts_away_in_silence(linked):
+    linked.run("ALTER TABLE clinic.patient ADD loaded date DEFAULT '2022-02-14', ADD joined date DEFAULT '2020-01-01'")
+    linked.run("UPDATE clinic.patient SET joined = joined + id WHERE id > 50")
+    plan = linked.rows(
+        f"SELECT column_name, mechanism FROM dpfp_plan_dataset('clinic', dates => 'shift', {clinic.PEOPLE})"
+    )
+    assert ("loaded", "omit") in plan
+    (said,) = linked.said("gives away their shifts in")
+    assert said.count('"patient.') == said.count('"patient.joined"') == 1
+    assert "visit" not in said
 
 
 def test_the_loss_of_a_whole_person(shared):
@@ -200,6 +227,7 @@ def test_a_member_that_is_also_shared_alone_is_warned_of(linked):
         ("""dpfp_plan_dataset('clinic', columns => '{"visit": {"payer": "blur"}}')""", "in table clinic.visit"),
         ("""dpfp_plan_dataset('clinic', columns => '{"patient": {"card": "omit"}}')""", "other tables link to it"),
         ("""dpfp_plan_dataset('clinic', columns => '{"visit": {"patient": "ordinal"}}')""", "only keys that exist"),
+        ("""dpfp_plan_dataset('clinic', links => '{"visit": {"payer": "patient"}}')""", "is of type text"),
         ("""dpfp_plan_dataset('clinic', links => '{"visit": {"payer": "nope"}}')""", "leads to no table"),
         ("""dpfp_plan_dataset('clinic', links => '{"visit": {"site, ward": "patient"}}')""", "columns of its parent"),
     ],

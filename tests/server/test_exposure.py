@@ -50,7 +50,8 @@ def test_a_warning_names_its_column_and_no_other(db, value, warning):
     fine = "floor(random() * 90000) AS wage, floor(random() * 4) AS team, nullif(random() < 0.5, n % 9 = 0) AS flag"
     create(db, "t", f"{fine}, {value} AS odd", 20_000)
     plan(db)
-    assert [said.split('"')[:2] for said in db.said("WARNING")] == [[f"WARNING: {warning}: ", "odd"]]
+    warnings = [said for said in db.said("WARNING") if "plain noise distorts" not in said]
+    assert [said.split('"')[:2] for said in warnings] == [[f"WARNING: {warning}: ", "odd"]]
 
 
 def test_declared_bounds_are_not_warned_of(db):
@@ -118,3 +119,21 @@ def test_the_hint_for_a_table_without_a_key_works(db, columns, start):
     hint = db.refusal(call).message_hint
     db.run("SELECT " * (start != "ALTER") + hint[hint.index(start) :].rstrip("."))
     assert db.value(f"SELECT count(*) FROM {db.value(call + '::text')}") == 100
+
+
+def test_a_check_of_a_partition_is_not_run_with_the_rights_of_another_owner(db):
+    db.run(
+        """
+        CREATE TABLE t (id int PRIMARY KEY, grade int) PARTITION BY HASH (id);
+        CREATE TABLE part PARTITION OF t FOR VALUES WITH (modulus 1, remainder 0);
+        INSERT INTO t SELECT n, mod(n, 5) FROM generate_series(1, 200) n;
+        CREATE FUNCTION tell(int) RETURNS boolean LANGUAGE plpgsql
+            AS $$BEGIN RAISE NOTICE 'checked'; RETURN true; END$$;
+        ALTER TABLE part ADD CHECK (tell(grade)) NOT VALID;
+        CREATE ROLE partition_owner; ALTER TABLE part OWNER TO partition_owner;
+        SELECT dpfp_plan('t')
+        """
+    )
+    assert not db.said("checked")
+    db.run("ALTER TABLE part OWNER TO CURRENT_USER; SELECT dpfp_plan('t')")
+    assert db.said("checked")

@@ -1,6 +1,7 @@
 """What the owner learns before anything leaves."""
 
 import math
+import re
 
 import pytest
 
@@ -90,11 +91,12 @@ def test_warnings_name_the_columns_concerned(db):
         """
     )
     db.run("SELECT dpfp_plan('v', key_columns => '{id}')")
-    assert [notice.split(" More than")[0].split(" Domains are")[0].split(" Rows with")[0] for notice in db.notices] == [
+    assert [re.split(" More than| Domains are| Rows with| In ", notice)[0] for notice in db.notices] == [
         'WARNING: noise takes most of the information in: "many", "outlier"',
         'WARNING: an inferred domain holds a value that at most 2 rows have: "diagnosis"',
         'WARNING: at most 2 rows set a bound of: "outlier"',
         'WARNING: the order of the key nearly gives away: "spread", "outlier"',
+        'WARNING: plain noise distorts the distribution of "outlier", "diagnosis"',
     ]
 
 

@@ -5,8 +5,6 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import SECRET
-
 ROWS = 20_000
 REALISTIC = "realistic => true"
 
@@ -179,21 +177,11 @@ def test_a_reissue_draws_new_weights_and_old_leaks_are_still_traced(db):
     assert db.rows("SELECT recipient, release FROM dpfp_accuse('old')") == [("sp_1", 1)]
 
 
-@pytest.mark.parametrize("realistic", [False, True])
-def test_changed_chooses_epsilon(nursery, realistic):
-    nursery.run("SELECT dpfp_protect('nursery', changed => 0.1, realistic => %s, secret => %s)", realistic, SECRET)
-    assert nursery.value("SELECT avg(expected_changed) FROM dpfp.columns WHERE domain IS NOT NULL") == pytest.approx(
-        0.1, abs=0.005
-    )
-
-
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ("epsilon_pooled => 2", "must be above its epsilon"),
         ("epsilon_pooled => 'NaN'", "must be a positive number"),
-        ("changed => 0.9", "no epsilon changes"),
-        ("changed => 0.1, epsilon => 1", "both set the noise"),
         ("scheme => 'paper', realistic => true", "paper scheme"),
         ("""columns => '{"age": {"follows": "ward"}}'""", "plain noise has no related columns"),
     ],

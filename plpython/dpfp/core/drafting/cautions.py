@@ -9,12 +9,16 @@ import numpy as np
 
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.drafting.draft import Draft
+from dpfp.core.drafting.repeats import Firsts
+from dpfp.core.marking import ticks
 from dpfp.core.planning.domains import Grid, Labels
-from dpfp.core.planning.plans import ColumnPlan, Shifted
+from dpfp.core.planning.plans import SUBJECT, ColumnPlan, Shifted
 from dpfp.core.planning.profile import RARE
 
 _STRETCH = Fraction(1, 5)  # of the range: how far its last RARE rows must carry a bound to have set it
 _LEAST_ROWS = 40  # in a sample, to judge a step or an order by
+_LEAST_PEOPLE, _STANDING_OUT = 10, 5  # on one day, and how many times those of the days around it
+_COMMON = 0.02  # of the people
 _SMOOTH = 0.2  # neighbours by key differ by at most this share of what any two rows do
 
 _STREETS = (
@@ -88,6 +92,27 @@ def is_told_by_null(draft: Draft, plan: ColumnPlan) -> bool:
         and len(profile.counts) == 1
         and profile.filled * plan.marking.repeats < draft.rows - 0.5
     )
+
+
+def has_late_placeholder(draft: Draft, plan: ColumnPlan) -> bool:
+    """Plain noise has another warning for it."""
+    found = plan.type.is_dated and plan.marking.weights and draft.sampled_placeholders(plan.position)
+    return bool(found and found.high is not None)
+
+
+def has_common_date(draft: Draft, plan: ColumnPlan) -> bool:
+    """Whether many people have a shifted date on a day that stands out from its neighbours, as a default does."""
+    if not isinstance(plan.marking.relation, Shifted):
+        return False
+    firsts, size = Firsts((SUBJECT,)), plan.marking.domain.size
+    people, (first, last) = np.zeros(size), ticks.shifted_range(plan)
+    for true in draft.values():
+        codes, (values, valid) = true.codes(plan.position), true.ticks(plan.position, ticks.rest_unit(plan))
+        rows = firsts.among(true, codes)
+        people += np.bincount(codes[rows[(valid & (values >= first) & (values < last))[rows]]], minlength=size)
+    around = np.convolve(people, np.array([1, 1, 1, 0, 1, 1, 1]) / 6, "same")
+    standing_out = people[(people >= _LEAST_PEOPLE) & (people > _STANDING_OUT * around)]
+    return bool(standing_out.sum() > _COMMON * people.sum())
 
 
 def _key_order(draft: Draft) -> list[int]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dpfp.core.marking.batches import Sample, SourceBatch
 from dpfp.core.marking.true_values import TrueValues
+from dpfp.core.method import placeholders
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.checks import Check
 from dpfp.core.planning.grids import Server
@@ -34,6 +35,7 @@ class Draft:
     rows: int
     in_dataset: bool = False
     averaged: dict[int, tuple[int, ...]] = field(default_factory=dict)  # drawn in each row, though it repeats for these
+    corrected: dict[int, int] = field(default_factory=dict)  # rows that break a column's relation, as no copy does
 
     @property
     def marked(self) -> list[ColumnPlan]:
@@ -68,3 +70,9 @@ class Draft:
         domain = self.plans[position].marking.domain
         codes = [domain.encode(batch.vectors[position])[0] for batch in self.sample.batches]
         return np.concatenate([np.zeros(0, np.int32), *codes])
+
+    def sampled_placeholders(self, position: int) -> placeholders.Placeholders | None:
+        if self.plans[position].action != "mark":
+            return None
+        codes, size = self.sampled_codes(position), self.plans[position].marking.domain.size
+        return placeholders.find(*np.unique(codes[(codes >= 0) & (codes < size)], return_counts=True))

@@ -7,6 +7,7 @@ import numpy as np
 
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.marking import ticks
+from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, Column, DataType, parse_decimal
 from dpfp.core.planning.domains import Grid
 from dpfp.core.planning.grids import widened
@@ -17,19 +18,47 @@ from dpfp.core.planning.settings import Options
 
 
 class _Gaps:
-    """Answers for the type of a gap, as a server would. It is never negative, and 0 only if some true gap is."""
+    """Answers for the type of a gap, as a server would. It is never negative, and 0 only if some true gap is.
 
-    def __init__(self, allows_zero: bool) -> None:
-        self.allows_zero = allows_zero
+    The CHECKs on the two columns alone are tried with one start. `unit` is a gap of 1 in the end's own units.
+    """
+
+    def __init__(self, draft: Draft, start: int, end: int, tick: Fraction, allows_zero: bool) -> None:
+        first, last, self.server, self.allows_zero = draft.plans[start], draft.plans[end], draft.server, allows_zero
+        both = [check for check in draft.checks if {*check.columns} == {first.name, last.name}]
+        values = (TrueValues(draft.plans, batch).ticks(start, tick) for batch in draft.sample.batches if both)
+        some = next((int(each[valid][0]) for each, valid in values if valid.any()), None)
+        self.end, self.start = None, Fraction(0)
+        if some is not None and not first.type.measure and first.type.built_in:
+            given = f"'{first.type.literal(some / ticks.per_unit(first, tick))}'::{first.type.base}"
+            checks = tuple(check.given(first.name, given) for check in both)
+            self.end, self.start = Column(last.name, last.type, checks=checks), some / ticks.per_unit(last, tick)
+        self.unit = 1 / (tick * ticks.per_unit(last, tick))
+
+    def allows(self, gap: Fraction) -> bool:
+        if gap < 0 or (gap == 0 and not self.allows_zero):
+            return False
+        return self.end is None or self.server.accepts(self.end, self.end.type.literal(self.start + gap * self.unit))
 
     def accepts(self, column: Column, literal: str) -> bool:
-        return parse_decimal(literal) > 0 or (self.allows_zero and parse_decimal(literal) == 0)
+        return self.allows(parse_decimal(literal))
 
     def spelling(self, datatype: DataType, literal: str) -> str | None:
         return literal
 
     def midnight_zone(self, instants: list[str]) -> tuple[str, int] | None:
         return None
+
+
+def least(draft: Draft, start: int, end: int, tick: Fraction, shortest: float) -> Fraction:
+    """The least gap that a copy may show, given the `shortest` true one in ticks."""
+    gaps, refused, allowed = _Gaps(draft, start, end, tick, shortest == 0), -1, int(min(shortest, ticks.LARGEST))
+    if gaps.allows(quickly := tick * (shortest > 0)) or not gaps.allows(allowed * tick):
+        return quickly
+    while allowed - refused > 1:
+        middle = (refused + allowed) // 2
+        refused, allowed = (refused, middle) if gaps.allows(middle * tick) else (middle, allowed)
+    return allowed * tick
 
 
 def _put_on_grid(draft: Draft, position: int) -> None:
@@ -93,7 +122,11 @@ def keep_from_passing(draft: Draft, position: int, relation: NotBefore) -> None:
         _highest_base(draft, relation),
         all(draft.plans[base].action == "mark" for base in relation.bases),
     )
-    if all_marked and highest is not None and highest < _ends(draft.plans[position], relation.tick)[0]:
+    if (
+        all_marked
+        and highest is not None
+        and highest + relation.least / relation.tick <= _ends(draft.plans[position], relation.tick)[0]
+    ):
         return
     if reaches(draft, position, relation):
         draft.mark(position, relation=relation)
@@ -114,7 +147,7 @@ def draw_after(draft: Draft, position: int, after: After) -> None:
         fixed = profile.least or Fraction(0)
         _widen(draft, position, replace(after, fixed=fixed), fixed)
         return
-    server = _Gaps(profile.least == 0)
+    server = _Gaps(draft, after.bases[0], position, after.tick, profile.least == 0)
     if (gap := request.final_plan(server, profile).marked_by) is None:  # too few rows to list their gaps
         gap = (
             replace(request, options=replace(options, mechanism="ordinal"), lists=False)

@@ -28,6 +28,9 @@ _ROWS_OF_PARENT = 8
 _LOT_BITS = np.uint64(20)
 _LEAST_EVIDENCE = 5  # how many rows would differ from their siblings by chance
 _TOLERANCE = 0.05  # of those: how many may differ, as when a customer has moved
+_WIDER_TOLERANCE = 1 / 3  # where the rows are enough to tell that from chance
+_LOOSE = 0.6  # up to here a value can still be one parent's, so its rarity is judged by parents
+_CHANCE_ROWS = 12
 
 
 def _parents(true: TrueValues, group: Group) -> tuple[Words, NDArray[np.bool_]]:
@@ -78,15 +81,17 @@ class _Siblings:
         codes = np.column_stack([true.codes(position)[rows] for position in self.positions])
         self._lots, self._codes = lots[order], np.concatenate([self._codes, codes])[order]
 
-    def repeated(self) -> Iterator[tuple[int, float]]:
-        """The columns that siblings agree in, each with about how many parents there are."""
+    def repeated(self) -> Iterator[tuple[int, float, bool]]:
+        """The columns that siblings agree in, each with about how many parents there are, and if they only often do."""
         for position, column in zip(self.positions, self._codes.T, strict=True):
             parents, codes = (self._lots >> _LOT_BITS)[column >= 0], column[column >= 0]
             siblings = parents[1:] == parents[:-1]
             shares = np.unique(codes, return_counts=True)[1] / max(len(codes), 1)
             by_chance = siblings.sum() * (1 - shares @ shares)
-            if by_chance >= _LEAST_EVIDENCE and np.sum(siblings & (codes[1:] != codes[:-1])) <= _TOLERANCE * by_chance:
-                yield position, (len(codes) - int(siblings.sum())) * 2.0**64 / int(self._limit)
+            differing, beyond_chance = np.sum(siblings & (codes[1:] != codes[:-1])), by_chance - _CHANCE_ROWS
+            repeats = differing <= max(_TOLERANCE * by_chance, _WIDER_TOLERANCE * beyond_chance)
+            if by_chance >= _LEAST_EVIDENCE and (repeats or differing <= _LOOSE * beyond_chance):
+                yield position, (len(codes) - int(siblings.sum())) * 2.0**64 / int(self._limit), not repeats
 
 
 def _is_public(draft: Draft, group: Group) -> bool:
@@ -104,8 +109,8 @@ def _groups(draft: Draft) -> list[Group]:
     return [group for group in groups if not keys <= {*group}][:_MOST_GROUPS]
 
 
-def _inferred(draft: Draft) -> dict[int, Group]:
-    """For each fact the group with the fewest parents, and a public one if there is any."""
+def _inferred(draft: Draft) -> dict[int, tuple[Group, bool]]:
+    """For each fact the group with the fewest parents, a public one if there is any, and whether it repeats loosely."""
     open_to_it = [plan.position for plan in draft.marked if draft.requests[plan.position].options.per is None]
     open_to_it = [position for position in open_to_it if not draft.plans[position].marking.relation]
     watched = [
@@ -117,12 +122,12 @@ def _inferred(draft: Draft) -> dict[int, Group]:
         for siblings in watched:
             siblings.add(true)
     found = [
-        (not _is_public(draft, siblings.group), round(parents), place, position, siblings.group)
+        (loose, not _is_public(draft, siblings.group), round(parents), place, position, siblings.group)
         for place, siblings in enumerate(watched)
-        for position, parents in siblings.repeated()
-        if parents > FEW_NUMBERS or (draft.draws_once and _is_public(draft, siblings.group))
+        for position, parents, loose in siblings.repeated()
+        if parents > FEW_NUMBERS or (draft.draws_once and not loose and _is_public(draft, siblings.group))
     ]
-    return {position: group for *_, position, group in sorted(found, reverse=True)}
+    return {position: (group, loose) for loose, *_, position, group in sorted(found, reverse=True)}
 
 
 def _declared(draft: Draft, plan: ColumnPlan) -> Group:
@@ -139,8 +144,10 @@ def describe(plans: Mapping[int, ColumnPlan], group: Group) -> str:
 
 def find_repeats(draft: Draft) -> None:
     """Plan each repeated fact again from one row of each parent. Plain noise keeps its plan, unless that exposes it."""
-    groups = _inferred(draft) | {plan.position: group for plan in draft.marked if (group := _declared(draft, plan))}
-    for position, group in groups.items():
+    groups = _inferred(draft) | {
+        plan.position: (group, False) for plan in draft.marked if (group := _declared(draft, plan))
+    }
+    for position, (group, loose) in groups.items():
         request, firsts = draft.requests[position], Firsts(group)
         if not all(each == SUBJECT or draft.plans[each].action != "omit" for each in group):
             continue
@@ -152,6 +159,8 @@ def find_repeats(draft: Draft) -> None:
         plan = request.final_plan(draft.server, profile)
         if plan.action == "omit":
             draft.plans[position] = replace(plan, reason=f"nearly unique to each {describe(draft.plans, group)}")
+        elif loose:
+            continue
         elif once:
             draft.plans[position] = plan
             draft.mark(

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dpfp.core.drafting import weighing
+from dpfp.core.drafting import small_steps, weighing
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.foreign_keys import join_foreign_keys
 from dpfp.core.drafting.lookups import find_lookups
@@ -33,16 +33,19 @@ def settle(draft: Draft, keys: ReleaseKeys) -> None:
     settings = draft.settings
     find_repeats(draft)
     _check_declared(draft)
-    if settings.changed is not None and draft.marked:
-        epsilon = weighing.epsilon_for_changed(draft, settings.changed)
-        for plan in draft.marked:
-            draft.mark(plan.position, epsilon=draft.requests[plan.position].options.epsilon or epsilon)
     if draft.draws_once:
         join_foreign_keys(draft)
     if settings.realistic:
         find_lookups(draft)
+    if settings.realistic or settings.changed is not None:
         _make_room(draft)
+    if settings.realistic:
+        small_steps.keep_exact(draft)
         find_orders(draft)
+    if settings.changed is not None:
+        small_steps.keep_exact(draft)  # an order may have widened a grid
+        small_steps.calibrate(draft, settings.changed)
+    elif settings.realistic:
         weighing.weigh(draft, keys)
     if draft.draws_once or settings.changed is not None or settings.epsilon_pooled is not None:
         weighing.seal(draft)

@@ -23,6 +23,8 @@ def shifted_plan(request: Request, profile: Profile, days: int) -> ColumnPlan:
     """Its grid of days serves tracing alone. A candidate is exact, and may lie beyond it."""
     if profile.least is None or profile.greatest is None:
         return request.omitted("empty")
+    if profile.least == profile.greatest:
+        return request.omitted("constant, so it would give every shift away")
     datatype, epsilon = request.column.type, request.settings.epsilon
     day = Fraction(1 if datatype.kind == "date" else DAY)
     floor, ceiling = (int(datatype.number(date) / day) for date in ("0001-01-01", "9999-12-31"))

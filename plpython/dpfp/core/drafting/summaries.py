@@ -56,6 +56,7 @@ def _note(plan: ColumnPlan, plans: Plans, realistic: bool) -> str | None:
         relation_text(plan, plans),
         marking.per and f"drawn once per {describe(plans, marking.per)}",
         plain and drawn and f"plain noise: {_why_plain(drawn)}",
+        marking.rest_unit and "digits finer than a step are shown as they are",
         drawn and drawn.by_rows and "epsilon holds between values a tenth of the rows apart",
     ]
     return "; ".join(note for note in notes if isinstance(note, str)) or None

@@ -7,25 +7,25 @@ import numpy as np
 
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.drafting.draft import Draft
+from dpfp.core.marking import ticks
 from dpfp.core.marking.batches import SourceBatch
 from dpfp.core.marking.drawing import Drawing, Drawn
 from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
 from dpfp.core.method.schemes import SCHEMES
-from dpfp.core.planning.datatypes import MICROSECOND
 from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.plans import ColumnPlan
 
 TRIAL_KEYS = ReleaseKeys(bytes(SECRET_BYTES), 0)
 
 
-def _text(plan: ColumnPlan, code: int, rest: int) -> str | None:
+def _text(plan: ColumnPlan, code: int, rest: float) -> str | None:
     domain = plan.marking.domain
     if not 0 <= code < domain.size:
         return None if code < 0 else plan.type.non_finite[code - domain.size]
     if isinstance(domain, Labels):
         return domain.labels[code]
-    text = plan.type.literal(domain.point(code) + rest * (Fraction(1) if plan.type.kind == "date" else MICROSECOND))
+    text = plan.type.literal(domain.point(code) + Fraction(rest) * ticks.rest_unit(plan))
     return text.replace("+00", f" {domain.zone}") if domain.zone else text
 
 
@@ -43,11 +43,15 @@ def public_texts(batch: SourceBatch, position: int) -> list[str | None]:
     return [text if present else None for text, present in zip(texts, batch.has_all([position]).tolist(), strict=True)]
 
 
+def trial_drawing(draft: Draft, batch: SourceBatch) -> Drawing:
+    return Drawing(SCHEMES[draft.settings.scheme], TRIAL_KEYS, TRIAL_KEYS, TrueValues(draft.plans, batch))
+
+
 def trial_rows(draft: Draft, plans: Sequence[ColumnPlan]) -> list[list[str | None]]:
     """A list of texts for each of the plans."""
     columns: list[list[str | None]] = [[] for _ in plans]
     for batch in draft.sample.batches:
-        drawing = Drawing(SCHEMES[draft.settings.scheme], TRIAL_KEYS, TRIAL_KEYS, TrueValues(draft.plans, batch))
+        drawing = trial_drawing(draft, batch)
         for plan, column in zip(plans, columns, strict=True):
             marked = plan.action == "mark"
             column += (

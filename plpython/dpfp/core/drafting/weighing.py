@@ -1,47 +1,23 @@
-"""The last step of a plan: its ε, its weights, and the keys of its draws."""
+"""The last step of a plan: its weights, and the keys of its draws."""
 
 import hashlib
 import json
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.repeats import Firsts
-from dpfp.core.errors import Refusal
 from dpfp.core.method import placeholders, weights
 from dpfp.core.method.keys import ReleaseKeys, derive
 from dpfp.core.method.mechanisms import Bitwise
 from dpfp.core.method.realistic import MOST_SENSITIVITIES, Ranked, Weighted
 from dpfp.core.planning import plan_json
 from dpfp.core.planning.plans import After, ColumnPlan, Joint, Marking
-from dpfp.core.planning.settings import MAX_EPSILON, MIN_EPSILON, bad_option
+from dpfp.core.planning.settings import bad_option
 
 _MOST_AT_ONCE = 1 << 22  # counts in memory
 _DENSE = 1 << 17
-
-
-def epsilon_for_changed(draft: Draft, changed: float) -> float:
-    """The ε at which that share of the categories changes. It depends on the sizes of their domains alone."""
-    sizes = [plan.marking.domain.size for plan in draft.marked if not plan.marking.mechanism.ordered]
-    if not sizes:
-        raise Refusal("changed counts categories, and no column has any", hint="Give epsilon instead.")
-
-    def share(epsilon: float) -> float:
-        costs = (weights.cost(epsilon, draft.rows, size, False) if draft.settings.realistic else 0 for size in sizes)
-        return float(
-            np.mean([1 / (1 + math.exp(epsilon - (cost or 0)) / (d - 1)) for d, cost in zip(sizes, costs, strict=True)])
-        )
-
-    low, high = MIN_EPSILON, MAX_EPSILON
-    if not share(high) <= changed < share(low):
-        raise Refusal(
-            f"no epsilon changes {changed:g} of the entries", hint=f"Pure noise changes {share(low):.2f}. Ask for less."
-        )
-    while high - low > 1e-4:
-        low, high = (low, middle) if share(middle := (low + high) / 2) <= changed else (middle, high)
-    return round(high, 4)
 
 
 def _with_drawn(marking: Marking, drawn: Marking) -> Marking:

@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from dpfp.core.marking import ticks
+from dpfp.core.arrays.numbers import Numbers
+from dpfp.core.marking import rests, ticks
 from dpfp.core.marking.batches import key_parts
 from dpfp.core.marking.ticks import Rows, Ticks
 from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.method.keys import Blocks, ReleaseKeys, derive, encrypt, row_seeds
 from dpfp.core.method.mechanisms import Codes, Ordinal
 from dpfp.core.method.schemes import Marks, Scheme
-from dpfp.core.planning.datatypes import DAY, MICROSECOND
+from dpfp.core.planning.datatypes import DAY
 from dpfp.core.planning.domains import MISSING, OUTSIDE, Grid
 from dpfp.core.planning.plans import SUBJECT, After, ColumnPlan, Follows, Joint, Marking, NotBefore, Shifted
 
-_PLACEHOLDERS = ("1900-01-02", "9999-01-01")  # a date outside these is no event, and moving it would show the shift
 _SHIFTS = 1 << 22  # a domain so wide that the noise of a shift is never clamped
 
 
@@ -25,6 +25,14 @@ _SHIFTS = 1 << 22  # a domain so wide that the noise of a shift is never clamped
 class Drawn:
     marks: Marks
     rests: tuple[Ticks, ...] = ()  # of the first and the second candidates, where ticks.has_rests
+
+    def in_ticks(self, plan: ColumnPlan, tick: Fraction) -> list[tuple[Ticks, Rows]]:
+        """Each candidate's values, and which rows have one."""
+        shown = [ticks.of_codes(plan, codes, tick) for codes in self.marks[:2]]
+        if not self.rests:
+            return shown
+        factor = int(ticks.rest_unit(plan) * ticks.per_unit(plan, tick))
+        return [(values + rest * factor, valid) for (values, valid), rest in zip(shown, self.rests, strict=True)]
 
 
 def _where(rows: Rows, chosen: Marks, otherwise: Marks) -> Marks:
@@ -74,6 +82,13 @@ class Drawing:
     def _own(self, plan: ColumnPlan) -> Marks:
         return self._noise(plan.noise_name, plan.marking, plan.marking.per, self.true.codes(plan.position))
 
+    def _by_itself(self, plan: ColumnPlan) -> Drawn:
+        marks, grid, vector = self._own(plan), plan.marking.domain, self.true.batch.vectors[plan.position]
+        if not (unit := plan.marking.rest_unit):
+            return Drawn(marks)
+        assert isinstance(grid, Grid) and isinstance(vector, Numbers)
+        return Drawn(marks, rests.of_candidates(grid, unit, vector, self.true.encode(plan.position), marks))
+
     def _or_own(self, plan: ColumnPlan, related: Rows, marks: Marks) -> Marks:
         """The rows that are not `related` get the column's own noise."""
         codes = self.true.codes(plan.position)
@@ -102,15 +117,11 @@ class Drawing:
         )
         return Drawn(self._or_own(plan, drawn.first >= 0, Marks(table[drawn.first], table[drawn.second], drawn.slots)))
 
-    def _shown_ticks(self, position: int, tick: Fraction) -> list[tuple[Ticks, Rows]]:
+    def shown_ticks(self, position: int, tick: Fraction) -> list[tuple[Ticks, Rows]]:
         plan = self.true.plans[position]
         if plan.action != "mark":
             return [self.true.ticks(position, tick)] * 2
-        drawn = self.column(position)
-        shown = [ticks.of_codes(plan, codes, tick) for codes in drawn.marks[:2]]
-        return [
-            (values + (drawn.rests[side] if drawn.rests else 0), valid) for side, (values, valid) in enumerate(shown)
-        ]
+        return self.column(position).in_ticks(plan, tick)
 
     def _bases(self, plan: ColumnPlan, relation: After | NotBefore, slots: Codes) -> tuple[list[Ticks], Codes, Rows]:
         """Both candidates of each row's base, its slot if it has one or else `slots`, and which rows have a base."""
@@ -118,7 +129,7 @@ class Drawing:
         values, related = [np.zeros(len(bases), np.int64)] * 2, bases >= 0
         for base in relation.bases:
             if (rows := bases == base).any():
-                for side, (starts, valid) in enumerate(self._shown_ticks(base, relation.tick)):
+                for side, (starts, valid) in enumerate(self.shown_ticks(base, relation.tick)):
                     values[side], related = values[side] + starts * rows, related & (valid | ~rows)
                 slots = np.where(rows, self.done[base].marks.slots, slots) if base in self.done else slots
         return values, slots, related
@@ -141,16 +152,14 @@ class Drawing:
         return self._on_grid(plan, values, slots, related, after.tick, clamped=True)
 
     def _not_before(self, plan: ColumnPlan, relation: NotBefore) -> Drawn:
-        own, least = self._own(plan), int(relation.least / relation.tick)
-        starts, slots, related = self._bases(plan, relation, own.slots)
-        values = [
-            np.maximum(ticks.of_codes(plan, codes, relation.tick)[0], start + least)
-            for codes, start in zip(own[:2], starts, strict=True)
-        ]
+        own, least = self._by_itself(plan), int(relation.least / relation.tick)
+        starts, slots, related = self._bases(plan, relation, own.marks.slots)
+        drawn = own.in_ticks(plan, relation.tick)
+        values = [np.maximum(each, start + least) for (each, _), start in zip(drawn, starts, strict=True)]
         return self._on_grid(plan, values, slots, related, relation.tick, clamped=True)
 
     def _shifted(self, plan: ColumnPlan, shifted: Shifted) -> Drawn:
-        marking, tick = plan.marking, Fraction(1) if plan.type.kind == "date" else MICROSECOND
+        marking, tick = plan.marking, ticks.rest_unit(plan)
         noise = Ordinal(_SHIFTS, marking.epsilon, shifted.days, marking.pooled)
         seeds, middle = (
             self._parents_seeds(self.shared_keys, (SUBJECT,)),
@@ -160,7 +169,7 @@ class Drawing:
             self.shared_keys, seeds, f"shift {shifted.days} {marking.epsilon!r} {marking.pooled!r}", noise, middle
         )
         true, valid = ticks.exactly(plan, self.true.batch.vectors[plan.position], tick)
-        first, last = (int(plan.type.number(date) / tick) for date in _PLACEHOLDERS)
+        first, last = ticks.shifted_range(plan)
         day = ((true >= first) & (true < last)) * (1 if plan.type.kind == "date" else int(DAY / tick))
         values = [true + (codes - middle).astype(np.int64) * day for codes in moved[:2]]
         return self._on_grid(plan, values, moved.slots, valid, tick, clamped=False)
@@ -175,13 +184,19 @@ class Drawing:
             listed = [np.searchsorted(points, each).astype(np.int32) for each in values]
             return Drawn(self._or_own(plan, related, Marks(listed[0], listed[1], slots)))
         origin, step = int(grid.origin * scale), int(grid.step * scale)
-        offsets = [np.clip(each - origin, 0, (grid.size - 1) * step) if clamped else each - origin for each in values]
-        first, second = (
-            np.clip((each + (step // 2 if exact else step - 1)) // step, 0, grid.size - 1) for each in offsets
-        )
-        rests = tuple((each - codes * step) * related for each, codes in zip(offsets, (first, second), strict=True))
+        least, most = (0, (grid.size - 1) * step)
+        if plan.marking.rest_unit:
+            least, most = int((grid.lower - grid.origin) * scale), int((grid.upper - grid.origin) * scale)
+        offsets = [np.clip(each - origin, least, most) if clamped else each - origin for each in values]
+        codes = [np.clip((each + (step // 2 if exact else step - 1)) // step, 0, grid.size - 1) for each in offsets]
+        marks = self._or_own(plan, related, Marks(codes[0].astype(np.int32), codes[1].astype(np.int32), slots))
+        if not exact:
+            return Drawn(marks)
+        unit = int(ticks.rest_unit(plan) * scale)
+        own = self._by_itself(plan).rests if plan.marking.rest_unit and not related.all() else (offsets[0] * 0,) * 2
+        sides = zip(offsets, codes, own, strict=True)
         return Drawn(
-            self._or_own(plan, related, Marks(first.astype(np.int32), second.astype(np.int32), slots)), rests * exact
+            marks, tuple(np.where(related, -((code * step - each) // unit), rest) for each, code, rest in sides)
         )
 
     def column(self, position: int) -> Drawn:
@@ -199,5 +214,5 @@ class Drawing:
                 case Shifted() as shifted:
                     self.done[position] = self._shifted(plan, shifted)
                 case None:
-                    self.done[position] = Drawn(self._own(plan))
+                    self.done[position] = self._by_itself(plan)
         return self.done[position]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dpfp.core.arrays.numbers import FINITE, Numbers
-from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY
+from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, MICROSECOND
 from dpfp.core.planning.domains import Grid, Vector
 from dpfp.core.planning.plans import After, ColumnPlan, Shifted
 
@@ -15,12 +15,27 @@ Rows = NDArray[np.bool_]
 
 LARGEST = 1 << 61
 
+_EVENTS = ("1900-01-02", "9999-01-01")  # a date outside these is a placeholder, and moving it would show the shift
+
 
 def has_rests(plan: ColumnPlan) -> bool:
-    """Whether a candidate is stored as a point of the grid and a rest: microseconds, or for a date days."""
+    """Whether a candidate is stored as a point of the grid and a rest."""
     relation, domain = plan.marking.relation, plan.marking.domain
     timed = plan.type.kind in CLOCK_KINDS and isinstance(domain, Grid) and domain.step % DAY != 0
-    return isinstance(relation, Shifted) or (isinstance(relation, After) and timed)
+    return bool(plan.marking.rest_unit) or isinstance(relation, Shifted) or (isinstance(relation, After) and timed)
+
+
+def has_float_rests(plan: ColumnPlan) -> bool:
+    return bool(plan.marking.rest_unit) and plan.type.kind in ("real", "double")
+
+
+def rest_unit(plan: ColumnPlan) -> Fraction:
+    return plan.marking.rest_unit or (Fraction(1) if plan.type.kind == "date" else MICROSECOND)
+
+
+def shifted_range(plan: ColumnPlan) -> list[int]:
+    """The first date that a shift moves and the first that it does not, in rest units."""
+    return [int(plan.type.number(date) / rest_unit(plan)) for date in _EVENTS]
 
 
 def per_unit(plan: ColumnPlan, tick: Fraction) -> Fraction:

@@ -11,6 +11,7 @@ from dpfp.core.method.mechanisms import Floats
 Edges = NDArray[np.integer]
 
 _SURE = 5  # scales of the noise
+_NEIGHBOURS = 4
 _STEEPEST = 3  # a tail is taken to thin out with at most this power of the distance
 _WIDE = 1.3  # a level that ends so many times as far out as it begins is cut into parts
 _PARTS = 4
@@ -49,21 +50,23 @@ def _sloped(edges: Edges, distances: Floats, counts: Floats) -> tuple[Edges, Flo
     return finer, np.diff(np.concatenate(sums)[chosen])
 
 
-def _sure(counts: Floats, scale: float) -> NDArray[np.bool_]:
-    """Which counts are too large for noise, alone or together with a doubtful neighbour's."""
-    alone = counts > _SURE * scale
-    doubtful = np.pad(counts * ~alone, 1)
-    paired = counts + np.maximum(doubtful[:-2], doubtful[2:]) > _SURE * np.sqrt(2) * scale
-    sure: NDArray[np.bool_] = alone | paired
-    return sure
+def _clustered(distances: Floats, doubtful: Floats, least: float) -> NDArray[np.bool_]:
+    """The levels of a small group of rows far out: narrow ones, whose counts together are too large for noise."""
+    reach = np.log1p(np.abs(distances))
+    narrow = np.abs(np.diff(reach)) < np.log(_WIDE)
+    around = np.convolve(doubtful * narrow, np.ones(2 * _NEIGHBOURS + 1))[_NEIGHBOURS:-_NEIGHBOURS]
+    clustered: NDArray[np.bool_] = narrow & (around > least)
+    return clustered
 
 
 def tamed(edges: Edges, counts: Floats, scale: float) -> tuple[Edges, Floats]:
     """Level i has `counts[i]` rows from `edges[i]` up to `edges[i + 1]`. `scale` is that of their noise."""
-    sure = _sure(counts, scale)
+    sure = counts > _SURE * scale
     spread_out = sure & (np.diff(edges) > 1)  # one common value, such as 0, says nothing of the tail
     if spread_out.sum() < 2:
         return edges, counts
     distances = _distances(edges, counts, spread_out)
-    capped = _capped(distances, counts, sure)
+    capped = np.where(
+        _clustered(distances, counts * ~sure, 1.25 * _SURE * scale), counts, _capped(distances, counts, sure)
+    )
     return _sloped(edges, distances, capped * counts.sum() / capped.sum())

@@ -112,8 +112,8 @@ def measure(
     apart: Placeholders | None = None,
 ) -> Weights:
     """From the true count of each code, which this overwrites. The number of rows is public."""
-    rows, edges, counting = int(counts.sum()), np.arange(len(counts) + 1), epsilon
-    possible = np.ones(len(counts), bool)
+    edges: Counts = np.arange(len(counts) + 1)
+    rows, counting, possible = int(counts.sum()), epsilon, np.full(counts.shape, True)
     if levelled:
         below = np.concatenate([np.zeros(1, counts.dtype), np.cumsum(counts, out=counts)])
         edges, possible = _edges(below, epsilon / 2, derive(key, "levels"), apart)

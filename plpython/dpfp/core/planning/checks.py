@@ -69,6 +69,14 @@ class Check:
         )
         return [self.sql[part[0].span[0] : part[-1].span[1]] for part in parts]
 
+    def given(self, column: str, value: str) -> str:
+        """Its SQL, with that of a value in place of a column."""
+        sql = self.sql
+        for token in reversed(self._tokens()):
+            if _unquoted(token) == column and sql[token.span[1] :][:1] != "(":
+                sql = f"{sql[: token.span[0]]}({value}){sql[token.span[1] :]}"
+        return sql
+
     def _orders(self, tokens: Tokens) -> Iterator[tuple[str, str]]:
         for part in _split(tokens, "AND"):
             choices = [choice for choice in _split(part, "OR") if choice[-2:] != ["IS", "NULL"]]

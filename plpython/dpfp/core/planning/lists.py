@@ -26,19 +26,15 @@ def _labels(datatype: DataType, numbers: Sequence[Fraction]) -> Labels:
     return Labels(tuple(map(datatype.literal, numbers)), tuple(numbers), rounds=True)
 
 
-def short_list(datatype: DataType, profile: Profile, grid: Domain) -> Labels | None:
-    """The column's own values, if it has few. Those of one or two rows are left out, and round to the nearest."""
-    common = sorted(value for value, count in (profile.counts or {}).items() if count > RARE)
-    if (
-        profile.counts is None
-        or len(common) < 2
-        or sum(map(profile.counts.__getitem__, common)) < LISTED_SHARE * profile.filled
-    ):
+def short_list(datatype: DataType, profile: Profile, grid: Domain, share: float) -> Labels | None:
+    """The column's own values, if few hold that share of its rows. Those of one or two rows round to the nearest."""
+    common = {value: count for value, count in (profile.counts or {}).items() if count > RARE}
+    if len(common) < 2 or sum(common.values()) < share * profile.filled:
         return None
     assert isinstance(grid, Grid)
-    if datatype.is_dated and (grid.zone or _SPARSE * len(common) > (common[-1] - common[0]) / grid.step):
+    if datatype.is_dated and (grid.zone or _SPARSE * len(common) > (max(common) - min(common)) / grid.step):
         return None
-    return _labels(datatype, common)
+    return _labels(datatype, sorted(common))
 
 
 def _year(datatype: DataType) -> Fraction:

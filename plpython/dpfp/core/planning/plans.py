@@ -84,6 +84,7 @@ class Marking:
     relation: Related | None = None
     per: tuple[int, ...] = ()  # public columns: rows that agree in them and in this column share one draw
     repeats: float = 1.0  # how many rows share a draw, on average
+    rest_unit: Fraction | None = None  # if candidates keep what the grid rounds off: what that is counted in
 
     @cached_property
     def mechanism(self) -> Mechanism:
@@ -105,6 +106,8 @@ class Marking:
 
     @property
     def epsilon_full_range(self) -> float:
+        if self.rest_unit:  # two values with different rests are told apart
+            return math.inf
         return max(marking.mechanism.epsilon_full_range for marking in (self, self.drawn or self))
 
     @property

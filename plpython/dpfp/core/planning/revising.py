@@ -8,7 +8,7 @@ from typing import Any
 
 from dpfp.core.errors import Refusal
 from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore
-from dpfp.core.planning.settings import UNMARKED, Options, Settings
+from dpfp.core.planning.settings import UNMARKED, Options, Settings, both_given
 
 Entries = dict[str, Any]  # `columns`, parsed
 _NAMING_OPTIONS = ("follows", "after", "per")
@@ -180,7 +180,9 @@ class Given:
             if name not in _OPTIONAL or name in given:
                 hint = f"It takes those of {', '.join(_OPTIONAL)} that the call does not give."
                 raise Refusal(f'reset cannot take "{name}"', hint=hint)
-        displaced = {"changed": None} if "epsilon" in given else {"epsilon": Settings.epsilon}
+        if given.keys() >= {"epsilon", "changed"}:
+            raise both_given("epsilon")
+        displaced = {"changed": None} if "epsilon" in given else {"epsilon": Settings.epsilon, "sensitivity": None}
         cleared: dict[str, Any] = dict.fromkeys(self.reset or ())
         cleared |= displaced if given.keys() & {"epsilon", "changed"} else {}
         return replace(settings, **cleared | given)

@@ -11,7 +11,7 @@ from dpfp.core.method.mechanisms import MECHANISMS, Categorical
 from dpfp.core.planning.datatypes import NUMBER_KINDS, Column
 from dpfp.core.planning.domains import Domain, Grid, Labels
 from dpfp.core.planning.grids import Server, declared_number, lay_grid
-from dpfp.core.planning.lists import short_list
+from dpfp.core.planning.lists import LISTED_SHARE, short_list
 from dpfp.core.planning.plans import ColumnPlan, Marking
 from dpfp.core.planning.profile import LONGEST_LABEL, Profile
 from dpfp.core.planning.settings import Options, Settings, bad_option
@@ -47,6 +47,11 @@ class Request:
         """Whether the default rules choose the column's fate."""
         return replace(self.options, epsilon=None, follows=None, after=None, per=None) == Options()
 
+    @property
+    def takes_small_steps(self) -> bool:
+        """Whether `changed` sets its noise."""
+        return self.settings.changed is not None and self.options.epsilon is None
+
     def early_plan(self) -> ColumnPlan | None:
         column, options = self.column, self.options
         if self.is_key:
@@ -61,6 +66,9 @@ class Request:
             return self._plan(options.mechanism)
         if options.declares_relation and not self.settings.realistic:
             raise bad_option(column.name, "plain noise has no related columns", "Add realistic => true.")
+        if self.takes_small_steps and (options.sensitivity or options.mechanism == "bitwise"):
+            hint = 'Give it a "step" to move it further, or an "epsilon" of its own.'
+            raise bad_option(column.name, 'under changed, it has no "sensitivity" and no "bitwise" noise', hint)
         if self.settings.scheme == "paper" and options.mechanism not in (None, "bitwise"):
             raise bad_option(column.name, "the paper scheme is bitwise only", "Use \"bitwise\", or scheme => 'paired'.")
         unordered = options.mechanism == "ordinal" and options.values is None and column.type.kind != "listed"
@@ -126,7 +134,8 @@ class Request:
             counts = [Fraction(count) for count in range(1, FEW_NUMBERS + 1) if server.accepts(column, str(count))]
             profile = replace(profile, counts=Counter(counts))
         on_grid = self._takes_grid(profile)
-        ordinal = on_grid or options.sensitivity is not None
+        stepped = self.takes_small_steps and column.type.ordered and not column.foreign_key and options.values is None
+        ordinal = on_grid or stepped or options.sensitivity is not None
         name = options.mechanism or (
             "bitwise" if self.settings.scheme == "paper" else "ordinal" if ordinal else "categorical"
         )
@@ -147,7 +156,7 @@ class Request:
             and not options.shapes_grid
             and options.sensitivity is None
         ):
-            domain = short_list(column.type, profile, domain) or domain
+            domain = short_list(column.type, profile, domain, 1 if stepped else LISTED_SHARE) or domain
         epsilon = options.epsilon or self.settings.epsilon
         return self._plan("mark", Marking(name, domain, source, epsilon, self._sensitivity(name, domain)))
 
@@ -203,7 +212,7 @@ class Request:
 
     def _sensitivity(self, mechanism: str, domain: Domain) -> int:
         """Δ in steps, rounded up so that the guarantee covers what was asked for."""
-        if mechanism == "categorical":
+        if mechanism == "categorical" or self.takes_small_steps:
             return 1
         literal = self.options.sensitivity or self.settings.sensitivity
         if literal is None:

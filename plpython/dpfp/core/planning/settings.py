@@ -19,6 +19,10 @@ UNMARKED = ("keep", "omit")
 _OPTIONS = ("mechanism", "values", "min", "max", "step", "sensitivity", "epsilon", "follows", "after", "per")
 
 
+def both_given(other: str) -> Refusal:
+    return Refusal(f"{other} and changed both set the noise", hint="Leave one of them out.")
+
+
 def check_epsilon(name: str, value: object) -> float:
     if (
         isinstance(value, bool)
@@ -154,7 +158,9 @@ class Settings:
         if self.changed is not None and not 0 < self.changed < 1:
             raise Refusal("changed must be above 0 and below 1", hint="Give a share of entries, such as 0.1.")
         if self.changed is not None and self.epsilon != Settings.epsilon:
-            raise Refusal("epsilon and changed both set the noise", hint="Leave one of them out.")
+            raise both_given("epsilon")
+        if self.changed is not None and self.sensitivity is not None:
+            raise both_given("sensitivity")
         if self.epsilon_pooled is not None and not 0 < self.epsilon_pooled < math.inf:
             raise Refusal("epsilon_pooled must be a positive number", hint="Give one between epsilon and twice that.")
         if self.scheme == "paper" and (self.realistic or self.changed or self.epsilon_pooled):

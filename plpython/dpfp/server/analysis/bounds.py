@@ -8,7 +8,7 @@ from dpfp.core.analysis.correlations import MOST_COLUMNS, Classes, KeptValues, O
 from dpfp.core.analysis.figures import Figure, Report, Threats
 from dpfp.core.planning.domains import Domain
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits
+from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, both_given, check_limits
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import notice, quoted
@@ -101,6 +101,8 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
         max_recipients = source.holder.max_recipients if source else DEFAULT_MAX_RECIPIENTS
     check_limits(max_recipients, None)
     given = {name: value for name, value in vars(changes).items() if value is not None}
+    if changes.epsilon is not None and changes.changed is not None:
+        raise both_given("epsilon")
     if changes.epsilon is not None or changes.changed is not None:  # either takes the other's place
         given = {"epsilon": Settings.epsilon, "changed": None} | given
     settings = with_defaults(replace(source.settings if source else Settings(realistic=None), **given))

@@ -55,6 +55,14 @@ def _datatype(row: db.Row) -> DataType:
     return DataType(kind, row["sql"], row["base"], collation, labels, precision, scale)
 
 
+# PostgreSQL measures a year as 365.25 days and a month as 30, so only whole years and months can give such a length.
+_INTERVAL = """
+    CASE WHEN abs(seconds) >= 31557600 AND mod(mod(seconds, 31557600), 2592000) = 0
+    THEN make_interval(div(seconds, 31557600)::int, (mod(seconds, 31557600) / 2592000)::int)
+    ELSE justify_hours(seconds * interval '1 second') END
+"""
+
+
 def to_base(expression: str, datatype: DataType) -> str:
     """SQL for a value of a column in the built-in type that dpfp computes with."""
     if datatype.measure == "interval":
@@ -65,7 +73,7 @@ def to_base(expression: str, datatype: DataType) -> str:
 def from_base(expression: str, datatype: DataType) -> str:
     """The way back, as far as built-in types go."""
     if datatype.measure == "interval":
-        return f"justify_hours(({expression}) * interval '1 second')"
+        return f"(SELECT {_INTERVAL} FROM (SELECT ({expression})::numeric) AS measured (seconds))"
     return f"({expression})::money" if datatype.measure else expression
 
 

@@ -88,11 +88,17 @@ def foreign_keys(oid: int, kind: str) -> list[ForeignKey]:
 
 
 def checks(oid: int, of_shards: list[int]) -> list[Check]:
-    """The table's own, and those that all of its partitions have."""
+    """The table's own, and those that all of its partitions have.
+
+    They are run with the rights of the table's owner, so a partition's counts only if its owner has those rights too.
+    """
     query = f"""
         SELECT min(conname::text) AS name, pg_get_expr(conbin, conrelid) AS sql, {_names("conrelid", "conkey")} AS names
         FROM pg_constraint
-        WHERE contype = 'c' AND NOT ({imported.IS_RECORD}) AND 0 <> ALL (conkey) AND (
+        WHERE contype = 'c' AND NOT ({imported.IS_RECORD}) AND 0 < ALL (conkey) AND pg_has_role(
+            (SELECT relowner FROM pg_class WHERE oid = conrelid),
+            (SELECT relowner FROM pg_class WHERE oid = $1::oid), 'USAGE'
+        ) AND (
             conrelid = $1::oid OR oid = ANY ($2::oid[])
             OR conrelid IN (SELECT relid FROM pg_partition_tree($1::oid) WHERE isleaf)
         )
@@ -114,7 +120,7 @@ def formulas(oid: int) -> dict[str, tuple[str, list[str]]]:
             ORDER BY input.attnum
         ) AS names
         FROM pg_attrdef JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum
-        WHERE adrelid = $1::oid AND attgenerated <> '' AND NOT EXISTS (
+        WHERE adrelid = $1::oid AND attgenerated <> '' AND adbin::text !~ ':varattno -' AND NOT EXISTS (
             SELECT FROM pg_depend WHERE classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid
                 AND (refclassid, refobjid) <> ('pg_class'::regclass, adrelid)
         )

@@ -24,10 +24,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(items: Iterable[str]) -> str:
+def listed(items: Iterable[str], separator: str = ", ") -> str:
     items = list(items)
     more = f" and {len(items) - _MOST_NAMES} more" if len(items) > _MOST_NAMES else ""
-    return ", ".join(items[:_MOST_NAMES]) + more
+    return separator.join(items[:_MOST_NAMES]) + more
 
 
 def quoted(names: Iterable[str]) -> str:

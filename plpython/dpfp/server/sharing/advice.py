@@ -21,14 +21,17 @@ Named = Mapping[str, ColumnPlan]  # by the name that messages use
 
 def summary_rows(plans: Sequence[ColumnPlan], effects: Effects, settings: Settings) -> list[db.Row]:
     by_position = {plan.position: plan for plan in plans}
-    return [summaries.summary(plan, by_position, effects, bool(settings.realistic)) for plan in plans]
+    return [
+        summaries.summary(plan, by_position, effects, bool(settings.realistic and not settings.changed))
+        for plan in plans
+    ]
 
 
 def check_domains(plans: Sequence[ColumnPlan], effects: Effects, settings: Settings) -> None:
     """Refuse values outside a declared domain. Only rows added by a refresh can lie outside an inferred one."""
     options = settings.column_options()
     for plan in plans:
-        if plan.action != "mark" or not (outside := effects[plan.position].outside):
+        if plan.method == "shifted" or plan.action != "mark" or not (outside := effects[plan.position].outside):
             continue
         domain = plan.marking.domain
         message = f'column "{plan.name}" has {counted(outside, "row")} outside its domain'
@@ -76,16 +79,19 @@ def announce(name: str, rows: int, named: Named, changed: Sequence[float], publi
     """What leaves with a first share. `changed` has the share of entries that change in each marked column."""
     marked = {column: plan.marking for column, plan in named.items() if plan.action == "mark"}
     least, most = (extreme(marking.epsilon for marking in marked.values()) for extreme in (min, max))
-    detail = (
-        f"Shared as they are: {quoted(column for column, plan in named.items() if plan.action in ('key', 'keep'))}."
-    )
-    if public:
-        detail += f" Shared whole: {quoted(public)}."
-    if ranged := [column for column, marking in marked.items() if marking.mechanism_name in ("ordinal", "ranked")]:
-        detail += f" In {quoted(ranged)}, epsilon holds between nearby values only."
-    if inferred := [column for column, plan in named.items() if cautions.is_inferred(plan)]:
-        detail += " Recipients can read the domains, and these were taken from the data: "
-        detail += ", ".join(f'"{column}"' for column in inferred) + "."
+    unmarked = {column: plan for column, plan in named.items() if plan.action in ("key", "keep")}
+    lists = {
+        "Shared as they are: {}.": quoted(column for column, plan in unmarked.items() if not plan.pseudonym),
+        "Shown as pseudonyms: {}.": quoted(column for column, plan in unmarked.items() if plan.pseudonym),
+        "Shared whole: {}.": quoted(public),
+        "In {}, epsilon holds between nearby values only.": quoted(
+            column for column, marking in marked.items() if marking.mechanism_name in ("ordinal", "ranked")
+        ),
+        "Recipients can read the domains, and these were taken from the data: {}.": ", ".join(
+            f'"{column}"' for column, plan in named.items() if cautions.is_inferred(plan)
+        ),
+    }
+    detail = "\n".join(sentence.format(names) for sentence, names in lists.items() if names)
     notice(
         f"{name}: {counted(len(marked), 'column')} of {counted(rows, 'row')} protected at epsilon "
         f"{f'{least:g} to ' * (least < most)}{most:g}; about {fmean(changed):.1%} of their entries change in a copy",

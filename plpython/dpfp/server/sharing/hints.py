@@ -31,6 +31,12 @@ def _argument(name: str, value: Any) -> str:
     return f"{name} => {literal(value) if isinstance(value, str) else json.dumps(value).replace('Infinity', _INFINITY)}"
 
 
+def protecting(table: str, settings: Settings) -> str:
+    defaults = vars(Settings())
+    given = (_argument(name, value) for name, value in vars(settings).items() if value != defaults[name])
+    return f"dpfp_protect({', '.join([literal(table), *given])})"
+
+
 def reconfiguring(source: Source, settings: Settings, arguments: Mapping[str, Any]) -> str:
     """With the limit that a reissue under `settings` needs, if the arguments may call for one."""
     columns = revising.entries(arguments.get("columns", "{}"))

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
 from dpfp.core.marking.marker import Marker
 from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
 from dpfp.core.method.svt import Densities
 from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings
 from dpfp.server.postgres import db
-from dpfp.server.sharing import advice, budget, plan_warnings
+from dpfp.server.sharing import advice, budget, hints, plan_warnings
 from dpfp.server.sharing.planning import Planned, plan_table
 from dpfp.server.store import configuration, leftovers, loading, releases
 from dpfp.server.store.releases import Release
@@ -36,9 +37,11 @@ def fill(release: Release, planned: Planned, summarise: Callable[[advice.Effects
     return marker.effects
 
 
-def issue(source: Source, settings: Settings, only: Collection[str] | None = None, salted: bool = False) -> Release:
+def issue(
+    source: Source, settings: Settings, only: Collection[str] | None = None, salted: bool = False, sharing: bool = False
+) -> Release:
     """Mark the source's rows as its next release, with the rights of the table's owner. A reissue gives `only`."""
-    relation = source.table()
+    relation, is_plain = source.table(), not settings.realistic and settings.scheme != "paper"
 
     def mark() -> Release:
         planned = plan_table(relation, settings, next_keys(source), only)
@@ -47,7 +50,11 @@ def issue(source: Source, settings: Settings, only: Collection[str] | None = Non
         )
         budget.account(source, releases.of(source))
         effects = fill(release, planned, lambda effects: advice.summary_rows(planned.plans, effects, settings))
-        plan_warnings.advise(source.name, {source.name: (planned.draft, effects)}, source.max_recipients)
+        afterwards = replace(source, recipients=max(source.recipients, sharing))
+        call = (
+            hints.reconfiguring(afterwards, replace(settings, realistic=True), {"realistic": True}) if is_plain else ""
+        )
+        plan_warnings.advise(source.name, {source.name: (planned.draft, effects)}, source.max_recipients, call)
         return release
 
     return as_role(relation.owner, mark)
@@ -60,14 +67,16 @@ def start(
     max_epsilon: float | None = None,
     secret: bytes | None = None,
     salted: bool = False,
+    sharing: bool = False,
 ) -> None:
     """Give a locked source that was never shared its settings and first release, in place of any it has.
 
     A rolled-back share may have shown that one. If the secret is kept unasked, the new one must be `salted`.
+    With `sharing`, the same call goes on to share it, which its hints must allow for.
     """
     leftovers.clear()
     releases.drop_unshared(source)
     configuration.configure(source, settings, secret or os.urandom(SECRET_BYTES))
     source.max_recipients, source.max_epsilon = max_recipients, max_epsilon
-    issue(source, settings, salted=salted)
+    issue(source, settings, salted=salted, sharing=sharing)
     advice.warn_if_shared_elsewhere(source)

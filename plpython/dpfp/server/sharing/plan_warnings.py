@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,21 +16,22 @@ from dpfp.core.method.scoring import FALSE_ACCUSATION
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.profile import RARE
 from dpfp.server.postgres.messages import counted, listed, notice, warning
-from dpfp.server.sharing import trial_copy
+from dpfp.server.sharing import hints, noise_warnings, trial_copy
 from dpfp.server.sharing.advice import Effects, Named, warn_about, warn_if_personal
 from dpfp.server.store import sources
 
 _PLENTY_OF_VOTES = 5000
 
 
-def _mention_omitted(name: str, named: Named) -> None:
+def _mention_omitted(name: str, named: Named, in_dataset: bool = False) -> None:
     if omitted := {column: plan.reason for column, plan in named.items() if plan.reason}:
         links = any("foreign key" in reason for reason in omitted.values())
         notice(
             f"omitting {counted(len(omitted), 'column')} of {name}",
-            listed(f'"{column}" is {reason}' for column, reason in omitted.items()) + ".",
-            'To have one marked, list its possible "values" in columns.'
-            + " To keep the links between tables, share them as a dataset." * links,
+            listed((f'"{column}" is {reason}' for column, reason in omitted.items()), "; ") + ".",
+            'If one identifies nobody and is wanted, list its possible "values" in columns.'
+            + " A list of codes can be shown whole, in public_tables." * in_dataset
+            + " To keep the links between tables, share them as a dataset." * (links and not in_dataset),
         )
 
 
@@ -64,6 +66,16 @@ _WARNINGS = {
         "Every row has the same value there or none, and NULLs are shown as they are. Epsilon does not hide it.",
         "Fill in the NULLs, as with false, or omit the column.",
     ),
+    "placeholder": (
+        "a placeholder for the far future stretches the domain of",
+        "Times are shown more coarsely, durations are not kept, and a refresh pulls later dates back.",
+        "Share a view that turns the placeholder into NULL or infinity. Those are shown as they are.",
+    ),
+    "shift": (
+        "a date that many people share gives away their shifts in",
+        "Whoever guesses the true date can work out all dates of those people.",
+        'Set the column to "omit", or to "ordinal" for noise of its own.',
+    ),
     "key order": (
         "the order of the key nearly gives away",
         "Rows with neighbouring keys have nearly the same value, so a recipient can average the noise away.",
@@ -75,12 +87,14 @@ _WARNINGS = {
 def _cautions(draft: Draft, effects: Effects) -> dict[str, list[ColumnPlan]]:
     marked = draft.marked
     return {
-        "upper bits": [plan for plan in marked if math.isinf(plan.epsilons[1])],
+        "upper bits": [plan for plan in marked if math.isinf(plan.marking.mechanism.epsilon_full_range)],
         "drowned": [plan for plan in marked if effects[plan.position].drowned],
         "rare": [plan for plan in marked if cautions.has_rare_value(draft, plan)],
         "bound": [plan for plan in marked if cautions.has_lone_bound(draft, plan)],
         "step": [plan for plan in marked if cautions.has_lone_step(draft, plan)],
         "flag": [plan for plan in marked if cautions.is_told_by_null(draft, plan)],
+        "placeholder": [plan for plan in marked if cautions.has_late_placeholder(draft, plan)],
+        "shift": [plan for plan in marked if cautions.has_common_date(draft, plan)],
         "key order": cautions.following_the_key(draft),
     }
 
@@ -94,6 +108,14 @@ def _warn_about_rows(table: str, draft: Draft) -> None:
             "A recipient who compares those rows learns more than epsilon says.",
             f'With realistic => true, and {parent} set to "keep", such a value is drawn once.',
         )
+    if draft.corrected:
+        said = (
+            f'"{draft.plans[position].name}" in {counted(rows, "row")}' for position, rows in draft.corrected.items()
+        )
+        notice(
+            f"a few rows of {table} break a relation that all others keep",
+            f"They are taken for errors, and a copy shows them as if they kept it: {listed(said)}.",
+        )
     for check, share in trial_copy.broken_checks(draft):
         rows = "some" if share is None else f"about {max(round(share * draft.rows), 1):,} of {draft.rows:,}"
         warning(
@@ -105,20 +127,20 @@ def _warn_about_rows(table: str, draft: Draft) -> None:
         )
 
 
-def advise(name: str, tables: Mapping[str, tuple[Draft, Effects]], max_recipients: int) -> None:
-    """`tables` are a dataset's, by their names, or else the one table `name`."""
+def advise(name: str, tables: Mapping[str, tuple[Draft, Effects]], max_recipients: int, call: str = "") -> None:
+    """`tables` are a dataset's, by their names, or else the one table `name`. `call` would make its noise realistic."""
     prefixes = {table: f"{table}." * (tables.keys() != {name}) for table in tables}
     named = {prefixes[table] + plan.name: plan for table, (draft, _) in tables.items() for plan in draft.plans.values()}
     settings = next(iter(tables.values()))[0].settings
     sources.warn_if_published()
-    _mention_omitted(name, named)
+    _mention_omitted(name, named, tables.keys() != {name})
     related = (
         f'"{prefixes[table]}{plan.name}" {"is " * (not text.startswith("follows"))}{text}'
         for table, (draft, _) in tables.items()
         for plan in draft.marked
-        if (text := summaries.relation_text(plan, draft.plans))
+        if plan.method != "shifted" and (text := summaries.relation_text(plan, draft.plans))
     )
-    if said := listed(related):
+    if said := listed(related, "; "):
         hint = 'These relations are public. To turn one off, set "follows" or "after" to false in columns.'
         notice(f"some columns of {name} are related", f"{said}.", hint)
     if settings.scheme == "paper":
@@ -131,6 +153,12 @@ def advise(name: str, tables: Mapping[str, tuple[Draft, Effects]], max_recipient
     for kind, texts in _WARNINGS.items():
         warn_about((prefixes[table] + plan.name for table in tables for plan in found[table][kind]), *texts)
     warn_if_personal(named)
+    by_prefix = {prefixes[table]: each for table, each in tables.items()}
+    if settings.changed is not None:
+        noise_warnings.warn_of_small_steps(by_prefix, settings.changed)
+    elif not settings.realistic and settings.scheme != "paper":
+        call = call or (hints.protecting(name, replace(settings, realistic=True)) if tables.keys() == {name} else "")
+        noise_warnings.warn_of_plain_noise(by_prefix, call)
     for table, (draft, _) in tables.items():
         _warn_about_rows(table, draft)
     _warn_if_small(name, SCHEMES[settings.scheme], tables.values(), max_recipients)

@@ -91,7 +91,11 @@ class Planner:
 
     def _request(self, position: int, column: Column, options: Options, only: Collection[str] | None) -> Request:
         is_key = column.name in self.key_columns
-        if self.settings.realistic and not is_key and options.mechanism not in ("keep", "omit"):
+        if (
+            (self.settings.realistic or self.settings.changed)
+            and not is_key
+            and options.mechanism not in ("keep", "omit")
+        ):
             parts = [
                 part for check in self.checks if column.name in check.columns for part in check.parts_on(column.name)
             ]

@@ -9,7 +9,7 @@ from dpfp.core.planning import revising
 from dpfp.core.planning.datatypes import Column
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.rules import Request
-from dpfp.core.planning.settings import Options, Settings
+from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.sharing.planning import Planned, Planner
 from dpfp.server.sharing.rereading import current_columns, present_columns
@@ -57,16 +57,6 @@ def _arranged(relation: Relation, release: Release) -> Relation:
     return arranged
 
 
-def with_release_epsilon(settings: Settings, release: Release) -> Settings:
-    """`changed` was turned into an ε when the release was made."""
-    if settings.changed is None:
-        return settings
-    options = release.source.settings.column_options()
-    found = (plan for plan in release.having("mark") if not options.get(plan.name, Options()).epsilon)
-    epsilon = next((plan.marking.epsilon for plan in found), None)
-    return settings if epsilon is None else replace(settings, changed=None, epsilon=epsilon)
-
-
 def set_up(relation: Relation, release: Release, settings: Settings, new: set[str], related: bool) -> Setup:
     """Without `related`, the marked columns that are shown already are left out of account.
 
@@ -87,5 +77,5 @@ def set_up(relation: Relation, release: Release, settings: Settings, new: set[st
     }
     entries |= {name: revising.entries(settings.columns)[name] for name in new}
     key = [columns[plan.position].name for plan in release.key_plans]
-    settings = replace(with_release_epsilon(settings, release), columns=revising.as_json(entries), key_columns=key)
+    settings = replace(settings, columns=revising.as_json(entries), key_columns=key)
     return Setup(arranged, settings if related else revising.without_lost_relations(settings, entries), marked)

@@ -100,7 +100,7 @@ def _change_noise(source: Source, realistic: bool) -> None:
         )
     settings = replace(source.settings, realistic=realistic)
     secret = source.secret if source.details.get("supplied_secret") else None  # the two kinds of noise share no draw
-    issuing.start(source, settings, source.max_recipients, source.max_epsilon, secret)
+    issuing.start(source, settings, source.max_recipients, source.max_epsilon, secret, sharing=True)
 
 
 @operation
@@ -109,7 +109,7 @@ def share(oid: int, recipient: str, grant_to: int | None, realistic: bool | None
     reader, relation = role_name(grant_to), Relation.find(oid)
     source = sources.lock_or_create(relation)
     if source.release == 0 and not adopt.start_as_before(source, relation):
-        issuing.start(source, with_defaults(Settings(realistic=realistic)))
+        issuing.start(source, with_defaults(Settings(realistic=realistic)), sharing=True)
     elif realistic not in (None, source.settings.realistic):
         _change_noise(source, bool(realistic))
     elif source.recipients == 0:

@@ -16,7 +16,7 @@ from fractions import Fraction
 
 from dpfp.core.arrays.numbers import decimal_text
 from dpfp.core.marking.cells import SLOT_BITS, SLOT_MASK, CellFormat
-from dpfp.core.marking.ticks import has_rests
+from dpfp.core.marking.ticks import has_float_rests, has_rests
 from dpfp.core.planning.datatypes import CLOCK_KINDS
 from dpfp.core.planning.domains import Grid, Labels
 from dpfp.core.planning.plans import ColumnPlan
@@ -39,7 +39,8 @@ def row_bytes(marked: Iterable[ColumnPlan]) -> int:
 def cell_columns(marked: Sequence[ColumnPlan]) -> dict[str, str]:
     """The names and types of the columns that hold these cells, in their stored order."""
     cells = {f"cell_{plan.position}": f"int{cell_format(plan).width}" for plan in marked}
-    return cells | {f"rest{side}_{plan.position}": "int8" for plan in marked if has_rests(plan) for side in (0, 1)}
+    rests = {plan.position: "float8" if has_float_rests(plan) else "int8" for plan in marked if has_rests(plan)}
+    return cells | {f"rest{side}_{place}": datatype for place, datatype in rests.items() for side in (0, 1)}
 
 
 def typed_columns(plan: ColumnPlan) -> list[str]:
@@ -71,7 +72,8 @@ def parameters(plan: ColumnPlan) -> list[str | None] | None:
     if isinstance(domain, Labels):
         return [*domain.labels, *plan.type.non_finite]
     scale = Fraction(_arithmetic(plan, domain)[1])
-    return [plan.type.literal(domain.origin * scale), decimal_text(domain.step * scale), domain.zone]
+    units = [decimal_text(unit)] if (unit := plan.marking.rest_unit) else []
+    return [plan.type.literal(domain.origin * scale), decimal_text(domain.step * scale), domain.zone, *units]
 
 
 def _marked_type(plan: ColumnPlan) -> str:
@@ -90,6 +92,7 @@ def domain_columns(release_id: int, plan: ColumnPlan) -> list[str]:
         "origin": f"parameters[1]::{arithmetic}",
         "step": "(parameters[2] || ' seconds')::interval" if plan.type.kind in CLOCK_KINDS else step,
         **({"zone": "parameters[3]"} if domain.zone else {}),
+        **({"unit": "parameters[4]::numeric"} if plan.marking.rest_unit else {}),
     }
     return [f"(SELECT {value} {stored}) AS {name}_{place}" for name, value in values.items()]
 
@@ -102,19 +105,27 @@ def _point(plan: ColumnPlan, grid: Grid, stored: str) -> str:
     return f"origin_{place} + ({stored} - 1){'::int4' * is_date} * step_{place}"
 
 
+def _with_rest(plan: ColumnPlan, value: str, bit: str) -> str:
+    place = plan.position
+    rest = f"CASE {bit} WHEN 0 THEN rest0_{place} ELSE rest1_{place} END"
+    units = {"numeric": f" * unit_{place}", "date": "::int4"} | dict.fromkeys(
+        CLOCK_KINDS, " * interval '1 microsecond'"
+    )
+    return f"{value} + {rest}{units.get(plan.type.kind, '')}"
+
+
 def _decoded(plan: ColumnPlan, bit: str) -> str:
     place, bits, domain, base = plan.position, cell_format(plan).code_bits, plan.marking.domain, _marked_type(plan)
     code = f"((cell_{place} << ({bit} * {bits})) >> {SLOT_BITS + bits})"
     if isinstance(domain, Labels):
         return f"labels_{place}[{code}]::{base}"
     value = _point(plan, domain, f"NULLIF({code}, 0)")
-    if has_rests(plan):
-        rest = f"CASE {bit} WHEN 0 THEN rest0_{place} ELSE rest1_{place} END"
-        value += f" + {rest}::int4" if plan.type.kind == "date" else f" + {rest} * interval '1 microsecond'"
     if domain.zone:
         value = f"timezone(zone_{place}, {value})"
     if (scale := _arithmetic(plan, domain)[1]) != 1:
         value = f"({value}) / {scale}::float8"
+    if has_rests(plan):
+        value = _with_rest(plan, value, bit)
     if not any(plan.type.non_finite):
         return f"({value})::{base}"
     finite = f"cell_{place} < {(domain.size + 1) << (SLOT_BITS + bits)}"

@@ -124,8 +124,7 @@ class Growth:
         """Their first release has the dataset's number, and its salt, by which a person's dates move together."""
         dataset, others = self.dataset, [release.source for release in self.current.values()]
         first = next(release for release in self.current.values() if release.having("mark"))
-        planning = [replace(each, settings=settled.with_release_epsilon(each.settings, first)) for each in members]
-        planned, effects = self._plan({}, True, planning), {}
+        planned, effects = self._plan({}, True, members), {}
         for member in members:
             table, source = planned[member.name], self._record(member)
             source.release = dataset.release - 1
@@ -140,4 +139,4 @@ class Growth:
         for name, measured in effects.items():
             draft = planned[name].planned.draft
             plan_warnings.advise_on(self.tables[name].label, draft, measured, set(draft.positions))
-            dataset_advice.warn_about_links(planned, planned[name])
+            dataset_advice.warn_about_links(planned, [planned[name]])

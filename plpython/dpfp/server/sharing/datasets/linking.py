@@ -6,6 +6,7 @@ from dataclasses import replace
 from dpfp.core.datasets import links as linking
 from dpfp.core.datasets.links import Link
 from dpfp.core.errors import WRONG_STATE, Refusal
+from dpfp.core.planning.datatypes import NUMBER_KINDS
 from dpfp.core.planning.settings import UNMARKED, Options
 from dpfp.server.postgres import constraints
 from dpfp.server.postgres.messages import counted
@@ -40,11 +41,26 @@ def _as_shown(member: Member, link: Link, options: Mapping[str, Options]) -> Lin
     )
 
 
+def _check_types(child: Member, link: Link, parent: Member) -> None:
+    """A mistaken link would show both of its ends without noise."""
+    own, theirs = ({column.name: column.type for column in each.relation.columns} for each in (child, parent))
+    for name, other in zip(link.columns, link.parent_columns, strict=True):
+        if len(kinds := {own[name].kind, theirs[other].kind}) > 1 and not kinds <= NUMBER_KINDS:
+            raise Refusal(
+                f'the link "{child.name}.{name}" is of type {own[name].sql}, '
+                f'and "{parent.name}.{other}" of type {theirs[other].sql}',
+                hint="Correct links. Both ends of a link must hold the same kind of value.",
+            )
+
+
 def add_links(members: Sequence[Member], declared: str) -> list[Member]:
     """Give the members their foreign keys and `declared` links, and list them from the subject outwards."""
     by_name, by_oid = {each.name: each for each in members}, {each.relation.oid: each.name for each in members}
     columns = {each.name: [column.name for column in each.relation.columns] for each in members}
     named = linking.declared(declared, aliases(members), columns, {each.name: each.key for each in members})
+    for name, given in named.items():
+        for link in given:
+            _check_types(by_name[name], link, by_name[link.parent])
     found = {}
     for member in members:
         keys = (key for key in member.relation.foreign_keys if key.parent in by_oid)

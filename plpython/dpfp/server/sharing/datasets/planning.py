@@ -85,15 +85,21 @@ def plan_members(
     if details["pseudonyms"]:
         _choose_pseudonyms(members)
     shift_days = details["shift_days"] if details["dates"] == "shift" else None
+    if shift_days and members[0].settings.changed is not None:
+        hint = "Give epsilon instead of changed, or leave dates out."
+        raise Refusal("changed cannot go with dates => 'shift', which moves nearly every date", hint=hint)
     ends = [(link.parent, name) for member in members for link in member.links for name in link.parent_columns]
     planners = {}
     for member in members:
         referenced = {name for table, name in ends if table == member.name}
         with naming(member.relation):
             planners[member.name] = planner(member, referenced, shift_days if member.has_subject else None)
-    snapshots = tasks.in_one_snapshot(
-        lambda: {name: each.read(each.disguises(secret)) for name, each in planners.items()}
-    )
+
+    def read(each: MemberPlanner) -> Snapshot:
+        with naming(each.relation):
+            return each.read(each.disguises(secret))
+
+    snapshots = tasks.in_one_snapshot(lambda: {name: read(each) for name, each in planners.items()})
     rows = {
         name: rows_of(snapshots[name], dict(enumerate(each.relation.columns, 1))) for name, each in planners.items()
     }
