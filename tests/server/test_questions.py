@@ -288,3 +288,11 @@ def test_placeholder_dates_get_a_group_of_their_own(db):
     rows = db.rows("SELECT labels[1], count, count_error FROM dpfp_tabulate(%s, '{ends}')", view)
     assert "2024-06" in [row[0] for row in rows] and len(rows) < 40
     assert rows[-1][0].endswith(",)") and abs(rows[-1][1] - 1600) < stats.norm.isf(1e-5) * rows[-1][2] < 800
+
+
+def test_numbers_beyond_calculation_are_refused(db):
+    db.run("CREATE TABLE t AS SELECT n AS id, n % 97 * 1e300::float8 AS x FROM generate_series(1, 500) n")
+    (view,) = db.share("t", options="key_columns => '{id}'")
+    for call in ("dpfp_tabulate(%s, measure => 'x')", "dpfp_regress(%s, 'id', '{x}')"):
+        assert "too large" in db.refusal(f"SELECT {call}", view).message_primary
+    assert db.value("SELECT round(sum(count)) FROM dpfp_tabulate(%s, '{x}')", view) == 500

@@ -126,7 +126,8 @@ class Figures:
             self.columns[name][empty] = np.nan
 
     def row(self, cell: int) -> dict[str, float | str | None]:
-        figures = {name: float(values[cell]) for name, values in self.columns.items()}
+        """The last digits are rounded off, so that an exact sum is not shown as 23999.999999999996."""
+        figures = {name: float(f"{values[cell]:.14g}") for name, values in self.columns.items()}
         unseen = self.unseen & (self.no_count | self.no_mean)
         reasons = {_TOO_RARE: unseen, _TOO_NOISY: self.no_count, _NO_MEAN: self.no_mean}
         note = next((text for text, cells in reasons.items() if cells[cell]), None)

@@ -10,7 +10,7 @@ import numpy as np
 from dpfp.core.analysis.correction.columns import NOT_A_NUMBER, Column, Notice, Reader, Rows, is_finite, quoted
 from dpfp.core.analysis.rebuilding import Table, number
 from dpfp.core.datasets.links import Link
-from dpfp.core.errors import NOT_SUPPORTED, UNDEFINED_COLUMN, Refusal
+from dpfp.core.errors import LIMIT_EXCEEDED, NOT_SUPPORTED, UNDEFINED_COLUMN, Refusal
 from dpfp.core.method.mechanisms import Floats
 from dpfp.core.planning.datatypes import DAY
 from dpfp.core.planning.domains import Grid
@@ -19,6 +19,7 @@ Values = Mapping[Column, Floats]
 
 _WORD = re.compile(r"\s+(at|by|against|-)\s+|\s*(=)\s*")
 _MOST_LINKS = 4
+_LARGEST = 1e60  # whose fourth power a float can hold
 _DAYS_FROM_1970 = 10957
 
 
@@ -165,6 +166,11 @@ class Quantity:
         """Of `of` in the copy."""
         values = self.shown(rows)
         values, counts = values[~np.isnan(values)], rows.counts[~np.isnan(values)]
+        if (largest := np.abs(values).max(initial=0)) and not 1 / _LARGEST < largest < _LARGEST:
+            message = (
+                f'the values of "{self.term.text}" are too {"large" if largest > 1 else "small"} to calculate with'
+            )
+            raise Refusal(message, hint="Group by that column instead.", sqlstate=LIMIT_EXCEEDED)
         mean = float(counts @ values / max(counts.sum(), 1))
         return mean, float(counts @ (values - mean) ** 2 / max(counts.sum(), 1))
 
