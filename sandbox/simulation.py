@@ -132,6 +132,9 @@ class SimulatedLeak:
         rows = len(next(iter(table.values())))
         self.all = Sample(rows, columns, rows)
 
+    def count(self) -> int:
+        return self.all.rows
+
     def sample(self, most: int) -> Sample:
         return self.all.take(spread(self.all.rows, most))
 

@@ -38,9 +38,8 @@ def completed(leak: Leak, finding: Finding, temporary_file: Files) -> list[Findi
         return [finding]
 
     def joined(tally: Tally) -> Finding:
-        join = KeyJoin(leak, key, tally, temporary_file)
-        join.run(finding.sample, finding.fit.genuine if finding.fit else 1)
-        return replace(finding, tally=tally, leak_rows=join.leak_rows)
+        KeyJoin(leak, key, tally, temporary_file).run(finding.sample, finding.fit.genuine if finding.fit else 1)
+        return replace(finding, tally=tally)
 
     found = []
     if isinstance(key.release.scheme, Paper) and (named := by_key.as_named(key.others(finding.sample), key.release)):

@@ -43,7 +43,7 @@ class Finding:
         tally = Tally(fit.pairs.release, fit.recodings)
         tally.count_unreadable([cells[fit.pairs.starts] for cells in fit.cells])
         tally.add(fit.pairs, fit.cells, fit.genuine)
-        return cls(fit.pairs.release, matched_by, tally, sample, fit, leak_rows=sample.total)
+        return cls(fit.pairs.release, matched_by, tally, sample, fit)
 
     @property
     def gain(self) -> float:

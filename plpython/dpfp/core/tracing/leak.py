@@ -194,6 +194,9 @@ class Leak(Protocol):
     label: str
     types: dict[str, DataType]  # of all its columns, even those that the caller said to ignore
 
+    def count(self) -> int:
+        """Its rows, exactly."""
+
     def sample(self, most: int) -> Sample:
         """All rows if there are at most so many, and otherwise about so many from all over the leak."""
 

@@ -175,5 +175,6 @@ class Search:
             self._by_other_key(self.sample, release, names, only_linked=False)
         for release in self.releases:
             self._without_key(release)
-        findings = (finding for release in self.releases for finding in self._chosen(release))
-        return [replace(each, leaked=self.leak.label) for each in findings if each.tally.recodings or each.unread]
+        findings = [finding for release in self.releases for finding in self._chosen(release)]
+        findings = [each for each in findings if each.tally.recodings or each.unread]
+        return [replace(each, leaked=self.leak.label, leak_rows=self.leak.count()) for each in findings]

@@ -31,7 +31,7 @@ class LeakedTable:
         self.types = {column.name: column.type for column in relation.columns}
         self.options = {name: source for name, source in options.items() if name in self.types and source is not None}
         self.names = [name for name in self.types if options.get(name, name) is not None]
-        self._row_bytes = 1
+        self._row_bytes, self._estimated = 1, False
 
     def check_for_interrupts(self) -> None:
         db.check_for_interrupts()
@@ -75,7 +75,7 @@ class LeakedTable:
     def _is_plain(self) -> bool:
         return self.relation.is_heap and not self.relation.has_children
 
-    def _count(self) -> int:
+    def _estimate(self) -> int:
         """From some pages of a large table, and else exactly."""
         query = """
             SELECT pg_relation_size($1::oid) / current_setting('block_size')::int
@@ -86,12 +86,18 @@ class LeakedTable:
             query = f"SELECT count(*) AS rows, count(DISTINCT (ctid::text::point)[0]) AS pages FROM {some}"
             found = db.rows(query)[0]
             if found["pages"] > _COUNTED_PAGES * 0.7 and found["rows"] * pages > _MANY_ROWS * found["pages"]:
+                self._estimated = True
                 return int(found["rows"] * pages // found["pages"])
         return int(db.value(f"SELECT count(*) FROM {self.relation.sql}"))
 
+    def count(self) -> int:
+        if self._estimated:
+            self.rows, self._estimated = db.value(f"SELECT count(*) FROM {self.relation.sql}"), False
+        return self.rows
+
     def sample(self, most: int) -> Sample:
         self.relation.lock()
-        self.rows, most = self.rows or self._count(), min(most, _SAMPLE_BYTES // self._row_bytes)
+        self.rows, most = self.rows or self._estimate(), min(most, _SAMPLE_BYTES // self._row_bytes)
         if not self.names:
             return Sample(0, {}, 0)
         if self.rows <= most:
@@ -121,6 +127,7 @@ class LeakedTable:
             consume(self._decoded(batch, listed, self.rows))
 
         batches.scan(self.relation, self._fields(listed), decode)
+        self.rows, self._estimated = progress.done, False
 
 
 def _options(columns: str | None, names: Sequence[str], suspects: Sequence[Release]) -> Options:

@@ -65,7 +65,6 @@ class Counts:
         else:
             self.strides = [math.prod(self.shape[place + 1 :]) for place in range(len(self.shape))]
         self.observed = np.zeros(min(math.prod(self.shape), _MOST_CELLS))
-        self.leak_rows = 0
 
     def _observe(self, rows: Sample) -> None:
         cells = [each.recoding.read(rows.columns[each.recoding.name]) for each in self.groupings]
@@ -75,7 +74,6 @@ class Counts:
         places = sum(each.astype(np.int64) * stride for each, stride in zip(classes, self.strides, strict=True))
         weights = row_weights(rows, self.count) * np.logical_and.reduce([each >= 0 for each in classes])
         self.observed += np.bincount(np.asarray(places) % len(self.observed), weights, len(self.observed))
-        self.leak_rows += rows.rows
 
     def _copies(
         self, batch: Batch, stand_ins: np.ndarray
@@ -182,5 +180,4 @@ class Counts:
         finding = Finding(self.release, "counts", self.tally, self.sample, counts=int(np.count_nonzero(self.observed)))
         finding.identifiers = [(each.plan, each.name) for each in identifiers]
         finding.count_columns = finding.names(self.count) if self.count else ()
-        finding.leak_rows = max(self.leak_rows, self.sample.total * (not whole))
         return finding

@@ -128,7 +128,7 @@ def match(leak: Leak, sample: Sample, cells: Sample, key: Key) -> Finding:
     def attempt(key: Key) -> Finding:
         if (pairs := key.look_up(sample)) is None:  # the sample may have missed the leak's few genuine rows
             tally = Tally(key.release, as_named(key.others(cells), key.release), nearest=True)
-            finding = Finding(key.release, "key", tally, sample, leak_rows=sample.total)
+            finding = Finding(key.release, "key", tally, sample)
         else:
             finding = Finding.of("key", sample, explain_identified(key.others(cells), pairs))
         return replace(finding, key=key, identifiers=[(part.plan, part.name) for part in key.parts])

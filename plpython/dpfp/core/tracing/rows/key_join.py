@@ -42,7 +42,7 @@ class KeyJoin:
         self.release = key.release
         self.plans = list({each.plan.position: each.plan for each in tally.recodings}.values())
         self.spooled: Spool[tuple[list[KeyValues], Table]] = Spool(temporary_file())
-        self.leak_rows = self.keyed_rows = 0
+        self.keyed_rows = 0
 
     def _spool(self, rows: Sample) -> None:
         columns = [(part, rows.columns[part.name]) for part in self.key.parts]
@@ -56,7 +56,6 @@ class KeyJoin:
         ]
         if not has_key.all():
             keys, narrow = [key[has_key] for key in keys], [each[has_key] for each in narrow]
-        self.leak_rows += rows.rows
         self.keyed_rows += len(narrow[0])
         if len(narrow[0]):
             self.spooled.append((keys, narrow))
