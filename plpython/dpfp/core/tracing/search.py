@@ -3,7 +3,7 @@
 The cheap ways come first, on a small sample. Only columns that they leave unexplained go on to the dearer ones.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -82,22 +82,19 @@ class Search:
                 self.found[id(finding.release)].clear()
                 self._by_key(self.sample, [name for name in self.names if name not in borrowed], finding.key)
 
-    def _left_over(self, release: Release | None = None) -> list[str]:
-        """The columns that nothing explains. Only a key lets one release of a table take them from another."""
+    def _left_over(self, findings: Iterable[Finding] | None = None) -> list[str]:
+        """The columns that none of some findings explains, or none at all."""
         taken: set[str | None] = set()
         for other in self.unmarked:
             taken |= set(
                 map(naming.Names(self.sample, other, [*other.key, *other.kept]).named, [*other.key, *other.kept])
             )
-        for finding in (each for each in self._findings() if each.explains):
+        for finding in (each for each in (self._findings() if findings is None else findings) if each.explains):
             other = finding.release
-            if release is None or finding.key or other.table != release.table:
-                sound = (
-                    each.name for each in finding.tally.recodings if each.reliability >= 0.85 or finding.is_like_source
-                )
-                used = [*sound, *(name for _, name in finding.identifiers)]
-                taken |= {part for name in used for part in finding.names(name)}
-                taken |= {*map(naming.Names(self.sample, other, other.kept).named, other.kept), *other.other_names}
+            sound = (each for each in finding.tally.recodings if each.reliability >= 0.85 or finding.is_like_source)
+            used = [*(each.name for each in sound), *(name for _, name in finding.identifiers)]
+            taken |= {part for name in used for part in finding.names(name)}
+            taken |= {*map(naming.Names(self.sample, other, other.kept).named, other.kept), *other.other_names}
         return [name for name in self.names if name not in taken]
 
     def _may_hold(self, release: Release, names: Sequence[str]) -> bool:
@@ -137,19 +134,35 @@ class Search:
         if key and [(part.plan, part.name) for part in key.parts] not in tried:
             self._by_key(sample, names, key)
 
-    def _without_key(self, release: Release) -> None:
-        names = self._left_over(release)
-        if any(
-            each.key is None and each.fit and each.release.holder_id == release.holder_id for each in self._findings()
-        ):
-            self._by_other_key(self.large, release, names, only_linked=True)
-            names = self._left_over(release)
+    def _without_key(self, release: Release, earlier: Sequence[Finding]) -> None:
+        """Another release of the same table takes columns from this one only by a finding that both had a chance of."""
+
+        def left_over() -> list[str]:
+            others = (each for each in self._findings() if each.key or each.release.table != release.table)
+            return self._left_over([*earlier, *others])
+
+        related = (each for each in self._findings() if each.release.holder_id == release.holder_id)
+        if any(each.key is None and each.fit for each in related):
+            self._by_other_key(self.large, release, left_over(), only_linked=True)
+        names = left_over()
+        for finding in self._keyless(release, names, plain=False):
+            self.found[id(release)].append(finding)
+
+    def _keyless(self, release: Release, names: Sequence[str], plain: bool) -> Iterator[Finding]:
         if self._may_hold(release, names):
-            for finding in KeylessSearch(self.leak, self.large, self.large.only(names), release, self.first).findings():
-                if finding and finding.tally.recodings:
-                    self.found[id(release)].append(finding)
+            search = KeylessSearch(self.leak, self.large, self.large.only(names), release, self.first)
+            for finding in filter(None, search.findings(plain)):
+                if finding.tally.recodings:
+                    yield finding
                     if finding.explains:
-                        break
+                        return
+
+    def _plainly_without_keys(self) -> None:
+        """Of several releases, one that plainly explains the leak spares the others a long search."""
+        names = self._left_over()
+        if len(suspects := [each for each in self.releases if self._may_hold(each, names)]) > 1:
+            for release in suspects:
+                self.found[id(release)] += [each for each in self._keyless(release, names, plain=True) if each.explains]
 
     def _chosen(self, release: Release) -> Iterator[Finding]:
         """Nothing for a table of which there is no sign, if there is of another in its dataset."""
@@ -173,8 +186,10 @@ class Search:
         names = self._left_over()
         for release in self.releases:
             self._by_other_key(self.sample, release, names, only_linked=False)
+        self._plainly_without_keys()
+        earlier = list(self._findings())
         for release in self.releases:
-            self._without_key(release)
+            self._without_key(release, earlier)
         findings = [finding for release in self.releases for finding in self._chosen(release)]
         findings = [each for each in findings if each.tally.recodings or each.unread]
         return [replace(each, leaked=self.leak.label, leak_rows=self.leak.count()) for each in findings]

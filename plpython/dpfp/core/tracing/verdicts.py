@@ -52,14 +52,15 @@ class Examination:
         return np.where(self.levels < len(scoring.CONFIDENCES), self.votes.extract(), -1).astype(np.int8)
 
 
-def _closeness(finding: Finding) -> tuple[bool, bool, bool, float, int]:
+def _closeness(finding: Finding) -> tuple[bool, bool, bool, float, bool, int]:
     """Rows found by key come first, since some row fits almost any content."""
     keyed = finding.matched_by in ("key", "columns") and finding.tally.rows > 0
     keyed &= finding.is_significant or all(
         plan.name.casefold() == name.casefold() for plan, name in finding.identifiers
     )
     counted = bool(finding.count_columns)
-    return finding.fits, keyed, counted, finding.gain, finding.tally.rows
+    tried = finding.key is not None or bool(finding.tally.margins.any())
+    return finding.fits, keyed, counted, finding.gain, tried, finding.tally.rows
 
 
 def pool(findings: Sequence[Finding]) -> list[Examination]:

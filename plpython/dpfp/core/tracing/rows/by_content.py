@@ -59,6 +59,11 @@ class ContentSearch:
                 break
         return best
 
+    def run_if_plain(self, recodings: Sequence[Recoding]) -> Finding | None:
+        """Only if a first search finds nearly every row beyond doubt."""
+        fit = self._fit(recodings, _TRIAL_ROWS) if recodings else None
+        return self._finished([(recodings, fit)]) if fit and _is_sound(fit) and not fit.is_unsure else None
+
     def run(self, guesses: Iterable[Sequence[Recoding]]) -> Finding | None:
         """Guesses are tried on a few rows until one is sound. If none fits, the first is tried on more."""
         trials: list[tuple[Sequence[Recoding], Fit]] = []
@@ -67,8 +72,9 @@ class ContentSearch:
                 trials.append((guess, fit))
                 if _is_sound(fit) and fit.gain >= SIGNIFICANT:
                     break
-        if not trials:
-            return None
+        return self._finished(trials) if trials else None
+
+    def _finished(self, trials: Sequence[tuple[Sequence[Recoding], Fit]]) -> Finding:
         best = max((fit for _, fit in trials), key=lambda fit: fit.gain)
         recodings, best = (best.recodings, best) if best.gain >= SIGNIFICANT else trials[0]
         found_some = best.gain >= SIGNIFICANT and np.count_nonzero(best.weights > 0.9) >= _FEW

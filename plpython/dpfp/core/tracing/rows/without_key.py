@@ -64,6 +64,8 @@ class KeylessSearch:
     ) -> list[Callable[[], Sequence[Recoding]]]:
         """As written, and then as if recoded. That takes a large part of the table, or columns with its names."""
         weights, cells = row_weights(sample, count), _without(sample, identity, count)
+        keys = set(map(naming.Names(cells, self.release, self.release.key).named, self.release.key))
+        cells = cells.only(name for name in cells.columns if name not in keys)
 
         @cache
         def written() -> Sequence[Recoding]:
@@ -94,31 +96,34 @@ class KeylessSearch:
     def _as_table_of_counts(self, table: Sample, count: str) -> Iterator[Finding]:
         return self._by_counts(table, count, (guess() for guess in self._guesses(table, count, self._identity(table))))
 
-    def _as_rows(self, rows: Sample) -> Iterator[Finding | None]:
+    def _as_rows(self, rows: Sample, plain: bool) -> Iterator[Finding | None]:
         """By content, and then by counts, with the recodings that the content has taught if there are any."""
         identity = self._identity(rows)
         written, recoded = self._guesses(rows, None, identity)
         options = identity.options(self.release, self.glimpse) if identity else self.release.rows
         guesses = (guess() for guess in (written, lambda: guessing.blurred(rows, written()), recoded))
-        found = ContentSearch(self.leak, _without(rows, identity), self.release, identity, options).run(guesses)
+        search = ContentSearch(self.leak, _without(rows, identity), self.release, identity, options)
+        found = search.run_if_plain(written()) if plain else search.run(guesses)
         yield found and replace(found, sample=rows)
+        if plain:
+            return
         learned = found.tally.recodings if found and found.is_significant and found.fit and found.fit.is_clean else []
         one_each = list({each.plan.position: each for each in learned}.values())
         yield from self._by_counts(rows, None, [one_each] if one_each else [written(), recoded()])
 
-    def findings(self) -> Iterator[Finding | None]:
-        """The caller stops at one that explains the leak."""
+    def findings(self, plain: bool) -> Iterator[Finding | None]:
+        """The caller stops at one that explains the leak. With `plain`, the dear guesses and counts are left out."""
         if not self.glimpse:
             return
         yield from self._by_columns()
         yield by_order.match(self.first().only(self.cells.columns), self.release)
         wanted = {*self.cells.columns, *(each.name for identity in self.broad for each in identity.identifiers)}
         rows = reshaping.without_junk(self.sample.only(filter(wanted.__contains__, self.sample.columns)), self.release)
-        if pivot := reshaping.unpivoted(rows, self.release):
+        if not plain and (pivot := reshaping.unpivoted(rows, self.release)):
             yield from self._as_table_of_counts(*pivot)
-        if count := reshaping.count_column(rows, self.release):
+        if not plain and (count := reshaping.count_column(rows, self.release)):
             yield from self._as_table_of_counts(rows, count)
-        yield from self._as_rows(reshaping.with_one_hots_merged(rows))
+        yield from self._as_rows(reshaping.with_one_hots_merged(rows), plain)
 
 
 def _without(sample: Sample, identity: Identity | None, count: str | None = None) -> Sample:
