@@ -49,10 +49,8 @@ def _too_little(examination: Examination, recipients: int, false_accusation: flo
             f"it identifies no row, and its {closest.counts:,} counts are too few, too coarse or not from a copy",
             hint,
         )
-    votes, bits = (
-        sum(int(each.tally.voted.sum()) for each in examination.findings),
-        int((examination.extracted >= 0).sum()),
-    )
+    bits = int((examination.extracted >= 0).sum())
+    votes = sum(int(each.tally.voted.sum()) for each in examination.findings)
     votes_of_row = np.array([(bits if 4 * bits < release.scheme.slots else votes) / matched, 0])
     needed = Inquiry(release.scheme, max(recipients, 1), false_accusation).rows_needed(votes_of_row)
     if matched >= needed:

@@ -18,6 +18,8 @@ from dpfp.core.planning.plans import ColumnPlan
 Batch = dict[int, Any]  # by position: a marked column's packed cells, a key's KeyValues, or a kept column's Texts
 Link = tuple[Sequence[str], int]  # columns, and the parent's table_id
 
+LONGEST_KEPT = 200  # characters of a kept value that are read and compared
+
 
 class Release(Protocol):
     """One release of one table. Rows that a refresh has hidden count too, and come last."""

@@ -12,7 +12,7 @@ from dpfp.core.marking.marker import KeyValues
 from dpfp.core.method.keys import ReleaseKeys
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.tracing.reading.keys import key_strings
-from dpfp.core.tracing.release import Batch, Link
+from dpfp.core.tracing.release import LONGEST_KEPT, Batch, Link
 from dpfp.server.postgres import batches, db, fields
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import Progress
@@ -20,8 +20,6 @@ from dpfp.server.store import layout
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import Source
-
-_LONGEST_KEPT = 200  # characters of a kept value that are compared
 
 
 class _Columns:
@@ -38,7 +36,7 @@ class _Columns:
             elif plan.action != "mark":  # a user's type is written by its output function, and never by a user's cast
                 datatype = plan.type if plan.type.built_in else replace(plan.type, kind="other")
                 text = fields.text_field(f"value_{place}", datatype).expression
-                self.fields[place] = fields.TextField(f"left({text}, {_LONGEST_KEPT})", "text")
+                self.fields[place] = fields.TextField(f"left({text}, {LONGEST_KEPT})", "text")
             elif place in self.twins:
                 both = f"(cell_{place}::int8 << 32) | cell_{self.twins[place]}"
                 self.fields[place] = fields.FixedField(both, "int8", "i8")

@@ -9,8 +9,8 @@ from dpfp.core.tracing.columns.recodings import Recoding
 from dpfp.core.tracing.findings import Finding
 from dpfp.core.tracing.leak import Leak, Sample, spread
 from dpfp.core.tracing.release import Release
-from dpfp.core.tracing.rows.by_columns import Identity
 from dpfp.core.tracing.rows.fitting import SIGNIFICANT, Fit, explain
+from dpfp.core.tracing.rows.identities import Identity
 from dpfp.core.tracing.rows.nearest_rows import ROUGH_COLUMNS, NearestRows, identifiable
 
 _TRIAL_ROWS = 1000

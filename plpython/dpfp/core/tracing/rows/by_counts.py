@@ -17,7 +17,7 @@ from dpfp.core.tracing.columns.recodings import Recoding
 from dpfp.core.tracing.findings import Finding
 from dpfp.core.tracing.leak import Leak, Rows, Sample
 from dpfp.core.tracing.release import Batch, Release, chance_of_second, marks_of, size
-from dpfp.core.tracing.rows.by_columns import Identity
+from dpfp.core.tracing.rows.identities import Identity
 from dpfp.core.tracing.rows.key_join import forms
 from dpfp.core.tracing.voting import Tally
 
@@ -144,10 +144,8 @@ class Counts:
         def vote(batch: Batch) -> None:
             moves, copies = self._copies(batch, stand_ins)
             moving = [np.flatnonzero(move) for _, move in moves]
-            steps, sums = (
-                [move[rows] for (_, move), rows in zip(moves, moving, strict=True)],
-                [np.zeros(len(rows)) for rows in moving],
-            )
+            sums = [np.zeros(len(rows)) for rows in moving]
+            steps = [move[rows] for (_, move), rows in zip(moves, moving, strict=True)]
             for places, bits in copies:
                 leak.check_for_interrupts()
                 for rows, step, bit, total in zip(moving, steps, bits, sums, strict=True):

@@ -17,8 +17,8 @@ from dpfp.core.tracing.reading import naming
 from dpfp.core.tracing.reading.keys import in_other_zones
 from dpfp.core.tracing.release import Axis, Release, can_look_up
 from dpfp.core.tracing.rows import by_columns, row_pairs
-from dpfp.core.tracing.rows.by_columns import Identifier, Identity
 from dpfp.core.tracing.rows.fitting import Fit, explain_identified
+from dpfp.core.tracing.rows.identities import Identifier, Identity
 from dpfp.core.tracing.rows.row_pairs import Pairs
 from dpfp.core.tracing.voting import Tally
 

@@ -103,9 +103,7 @@ class KeyJoin:
         for (_, *narrow), (hashes, *cells) in self._looked_up() if small else self._scanned():
             self.leak.check_for_interrupts()
             if count := len(hashes):
-                batch, ones = (
-                    {plan.position: each for plan, each in zip(self.plans, cells, strict=True)},
-                    np.ones(count),
-                )
+                ones = np.ones(count)
+                batch = {plan.position: each for plan, each in zip(self.plans, cells, strict=True)}
                 pairs = Pairs(self.release, np.arange(count), batch, ones, ones, certain=True)
                 self.tally.add(pairs, narrow, genuine)

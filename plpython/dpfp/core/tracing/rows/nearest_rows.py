@@ -15,7 +15,7 @@ from dpfp.core.tracing.columns.recodings import Curve, Literal, Recoding
 from dpfp.core.tracing.leak import Rows, Sample
 from dpfp.core.tracing.release import Batch, Release, chance_of_second, marks_of, size
 from dpfp.core.tracing.rows import row_pairs
-from dpfp.core.tracing.rows.by_columns import Identity
+from dpfp.core.tracing.rows.identities import Identity
 from dpfp.core.tracing.rows.row_pairs import Pairs, log_odds_of
 
 ROUGH_COLUMNS = 17  # so many shortfalls fit in a byte
@@ -134,10 +134,8 @@ class NearestRows:
         if not len(leaked):
             return
         used = {each.plan.position: block[each.plan.position][released] for each in self.recodings}
-        pairs, log_odds = (
-            Pairs(self.release, leaked, used, np.ones(0), np.ones(0), certain=False),
-            np.zeros(len(leaked)),
-        )
+        log_odds = np.zeros(len(leaked))
+        pairs = Pairs(self.release, leaked, used, np.ones(0), np.ones(0), certain=False)
         for recoding, cells in zip(self.recodings, self.cells, strict=True):
             log_odds += log_odds_of(min(recoding.reliability, 0.95), pairs.lifts(recoding, cells[leaked]))
         firsts = leaked[pairs.starts]

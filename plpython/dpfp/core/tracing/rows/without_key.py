@@ -11,9 +11,10 @@ from dpfp.core.tracing.leak import Leak, Sample
 from dpfp.core.tracing.reading import naming
 from dpfp.core.tracing.release import Release, can_look_up
 from dpfp.core.tracing.rows import by_columns, by_order
-from dpfp.core.tracing.rows.by_columns import MOST_OPTIONS, Identity
+from dpfp.core.tracing.rows.by_columns import MOST_OPTIONS
 from dpfp.core.tracing.rows.by_content import ContentSearch
 from dpfp.core.tracing.rows.by_counts import Counts, row_weights
+from dpfp.core.tracing.rows.identities import Identity
 
 _GLIMPSE_ROWS = 60_000
 _GLIMPSE_CELLS = 1_500_000
