@@ -68,6 +68,21 @@ def test_rows_with_later_keys_are_only_appended(db):
     assert db.rows(places) == before
 
 
+@pytest.mark.parametrize("note", NOTES)
+def test_appending_takes_over_again_after_rows_had_to_be_moved(db, note):
+    create(db, KEYS["serial"], NOTES[note], rows=3000)
+    db.run("DELETE FROM t WHERE n = 1; SELECT dpfp_refresh('t')")
+    db.run("INSERT INTO t SELECT * FROM everyone WHERE n = 1; SELECT dpfp_refresh('t')")
+    places, moved = "SELECT ctid, xmin FROM dpfp_private.release_1 WHERE key_1 <= 2500 ORDER BY key_1", []
+    for last in range(3050, 3350, 50):
+        db.run("VACUUM dpfp_private.release_1")
+        before = db.rows(places)
+        db.run(f"INSERT INTO t SELECT * FROM everyone WHERE n BETWEEN {last - 49} AND {last}; SELECT dpfp_refresh('t')")
+        assert_in_key_order(db)
+        moved.append(db.rows(places) != before)
+    assert not any(moved[2:])
+
+
 def test_moving_rows_again_and_again_reuses_the_space(db):
     create(db, KEYS["uuid"], NOTES["uneven"], rows=3000)
     size = "SELECT pg_relation_size('dpfp_private.release_1')"

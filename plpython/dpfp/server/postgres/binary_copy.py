@@ -1,6 +1,6 @@
 """A batch in the format of binary COPY, the quickest way into a table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -68,9 +68,17 @@ def _encode(columns: Sequence[Values]) -> NDArray[np.uint8]:
     return encoded
 
 
-def write(file: IO[bytes], columns: Sequence[Values]) -> None:
-    """Replace a file's contents by the batch."""
+def write(file: IO[bytes], batches: Iterator[Sequence[Values]], enough: int) -> bool:
+    """Replace a file's contents by the next batches, up to about `enough` bytes. Returns whether there was any row."""
     file.seek(0)
-    file.writelines([_HEADER, _encode(list(map(_plain, columns))).data, _TRAILER])
+    file.write(_HEADER)
+    for columns in batches:
+        if len(columns[0]):
+            file.write(_encode(list(map(_plain, columns))).data)
+        if file.tell() >= enough:
+            break
+    has_rows = file.tell() > len(_HEADER)
+    file.write(_TRAILER)
     file.truncate()
     file.seek(0)
+    return has_rows

@@ -67,7 +67,7 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
     if changes.removed and not changes.returned:
         former_end = row_order.end(release)
     if added := int(changes.new.sum()):
-        loading.load(release, _marked(snapshot, marker, changes.new), added, snapshot.order)
+        loading.load(release, _marked(snapshot, marker, changes.new), added, snapshot.order, adding=True)
         advice.check_domains(release.shown, marker.effects, release.source.settings)
         _note_later_dates(release, marker)
     _note_turnover(release, snapshot.rows, added, changes)

@@ -20,6 +20,11 @@ from dpfp.server.store import layout
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 
+# From PostgreSQL 16 on, each COPY leaves up to 63 empty pages behind, which would later catch rows out of their order.
+# So a release is loaded by few of them, and a few rows are added by INSERT.
+_COPY_BYTES = 128 << 20
+_FEW_ROWS = 100_000
+
 
 def is_binary(plan: ColumnPlan) -> bool:
     return (plan.action == "key" or plan.live) and plan.type.is_binary_key
@@ -60,11 +65,9 @@ def _copy_file(table: str, file: IO[bytes]) -> None:
 
 def copy(table: str, batches: Iterable[Sequence[Values]]) -> None:
     """For a table that holds built-in types only, since the COPY is a superuser's."""
-    file = session.temporary_file()
-    for columns in batches:
-        if len(columns[0]):
-            binary_copy.write(file, columns)
-            _copy_file(table, file)
+    file, remaining = session.temporary_file(), iter(batches)
+    while binary_copy.write(file, remaining, _COPY_BYTES):
+        _copy_file(table, file)
 
 
 def _staged_values(release: Release) -> dict[str, str]:
@@ -133,12 +136,12 @@ def _load_through_staging(release: Release, batches: Iterable[Sequence[Values]])
     _run_all([f"DROP TABLE {staging}"])
 
 
-def load(release: Release, batches: Iterable[MarkedBatch], total: int, order: KeyOrder) -> None:
+def load(release: Release, batches: Iterable[MarkedBatch], total: int, order: KeyOrder, adding: bool = False) -> None:
     """The rows are stored in key order."""
     columns = _columns(release, batches, total)
     splitters = order.splitters(layout.row_bytes(release.having("mark")))
     cast = (plan for plan in release.plans if not (plan.live and is_binary(plan) and plan.type.built_in))
-    if splitters is None or any(map(layout.typed_columns, cast)):
+    if (adding and total <= _FEW_ROWS) or splitters is None or any(map(layout.typed_columns, cast)):
         _load_through_staging(release, columns)
     else:
         copy(release.table, order.sorted(columns, splitters, Spool(session.temporary_file())))

@@ -1,17 +1,28 @@
 """Keeping a release's rows in key order on disk. Any other order would tell a reader which rows came together.
 
-Rows are moved by deleting and inserting them, which never holds up a reader. Everything here runs elevated.
+PostgreSQL puts a new row into any free space that fits it. Rows are moved from there by deleting and inserting them,
+which never holds up a reader. Everything here runs elevated.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 from dpfp.server.postgres import db
 from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import elevated
 
 _START = "(0,0)"
-_LONGEST_TAIL = 0.25  # of the rows. Moving more would leave the table's front empty
-_MOST_ATTEMPTS = 4096  # for one row. Each adds an index entry that the next has to look at
+_LONGEST_TAIL = 1 / 4  # of the rows. Moving more would leave the table's front empty
+_WIDEST_HOLE = 1 / 16  # of the table. A wider one is filled with the rows behind it, and a narrower one plugged
+_PLAIN_ATTEMPTS = 4
+
+
+@dataclass(frozen=True)
+class _Break:
+    """A row that does not lie right behind the one before it in key order."""
+
+    place: str
+    previous: str
+    tail: int  # how many rows there are from this one on
 
 
 @elevated
@@ -21,8 +32,8 @@ def end(release: Release) -> str:
     return str(db.value(f"SELECT ctid::text FROM {release.table} ORDER BY {descending} LIMIT 1") or _START)
 
 
-def _appended_in_order(release: Release, former_end: str, count: int) -> bool:
-    """Whether `count` rows lie after the former end, and carry its order on."""
+def _ends_in_order(release: Release, previous: str, count: int) -> bool:
+    """Whether `count` rows lie after the one at `previous`, and carry its order on."""
     query = f"""
         SELECT count(*) FILTER (WHERE place > $1::tid) = $2 AND bool_and(place > previous) IS NOT false
             AND bool_or(place = $1::tid) = ($1 <> '{_START}')
@@ -31,34 +42,57 @@ def _appended_in_order(release: Release, former_end: str, count: int) -> bool:
             FROM {release.table} WHERE ctid >= $1::tid
         ) AS tail
     """
-    return bool(db.value(query, former_end, count))
+    return bool(db.value(query, previous, count))
 
 
-def _first_break(release: Release) -> db.Row | None:
-    """The first row, in key order, that lies before the one that it should follow."""
+def _first_break(release: Release, or_hole: bool = False) -> _Break | None:
+    """The first row that lies before the one that it should follow, or with `or_hole` far behind it."""
+    pages = db.value("SELECT pg_relation_size($1::regclass) / current_setting('block_size')::int", release.table)
+    far = f"(place::text::point)[0] - (previous::text::point)[0] > {1 + pages * _WIDEST_HOLE}" if or_hole else "false"
     query = f"""
-        SELECT place::text, previous::text, number FROM (
-            SELECT ctid AS place, lag(ctid) OVER keys AS previous, row_number() OVER keys AS number
+        SELECT place::text, previous::text, {release.rows} + 1 - number AS tail FROM (
+            SELECT ctid AS place, lag(ctid, 1, '{_START}') OVER keys AS previous, row_number() OVER keys AS number
             FROM {release.table} WINDOW keys AS (ORDER BY {release.key_list})
-        ) AS rows WHERE place < previous LIMIT 1
+        ) AS rows WHERE place < previous OR {far} LIMIT 1
     """
-    return db.row(query)
+    return next((_Break(**row) for row in db.rows(query)), None)
 
 
-def _move_one_by_one(release: Release, condition: str, after: str) -> None:
-    """PostgreSQL puts a row into any gap that fits it. One that lands too early is deleted, which plugs that gap."""
-    table, keys = release.table, release.key_list
-    values = ", ".join(f"moving.{name}" for name in release.column_types())
+def _from(release: Release, found: _Break) -> str:
+    return f"({release.key_list}) >= (SELECT {release.key_list} FROM {release.table} WHERE ctid = '{found.place}')"
+
+
+def _move_one_by_one(release: Release, condition: str, previous: str, plugs: int) -> None:
+    """A row that lands too early is deleted, which plugs that gap until the next VACUUM.
+
+    Many dead copies of one key would be slow to check for uniqueness. So after a few attempts, up to `plugs` more are
+    made under other rows' keys, and rolled back.
+    """
+    table, keys, columns = release.table, release.key_list, release.column_types()
+    values = ", ".join(f"moving.{name}" for name in columns)
+    borrowed = ", ".join(f"{'spare' if name.startswith('key_') else 'moving'}.{name}" for name in columns)
     db.run(
         f"""
-        DO $$ DECLARE moving record; place tid; previous tid := '{after}'; BEGIN
+        DO $$ DECLARE moving record; spare record; place tid; previous tid := '{previous}'; plugs int8 := {plugs}; BEGIN
             FOR moving IN
                 WITH moved AS (DELETE FROM {table} WHERE {condition} RETURNING *) TABLE moved ORDER BY {keys}
             LOOP
-                FOR attempt IN 1..{_MOST_ATTEMPTS} LOOP
+                FOR attempt IN 1..2147483647 LOOP
                     INSERT INTO {table} VALUES ({values}) RETURNING ctid INTO place;
-                    EXIT WHEN place > previous OR attempt = {_MOST_ATTEMPTS};
+                    EXIT WHEN place > previous OR plugs <= 0;
                     DELETE FROM {table} WHERE ctid = place;
+                    plugs := plugs - 1;
+                    CONTINUE WHEN attempt < {_PLAIN_ATTEMPTS};
+                    BEGIN
+                        FOR spare IN SELECT ctid, {keys} FROM {table} ORDER BY {keys} LOOP
+                            DELETE FROM {table} WHERE ctid = spare.ctid;
+                            INSERT INTO {table} VALUES ({borrowed}) RETURNING ctid INTO place;
+                            plugs := plugs - 1;
+                            EXIT WHEN place > previous OR plugs <= 0;
+                        END LOOP;
+                        RAISE no_data_found;
+                    EXCEPTION WHEN no_data_found THEN NULL;
+                    END;
                 END LOOP;
                 previous := place;
             END LOOP;
@@ -67,7 +101,11 @@ def _move_one_by_one(release: Release, condition: str, after: str) -> None:
     )
 
 
-def _move(release: Release, condition: str, after: str) -> None:
+def _all_plugs(release: Release) -> int:
+    return 2 * release.rows + 1000
+
+
+def _move_all(release: Release) -> None:
     """Rows of one width leave no gap that another fits, so they can go in one statement."""
     table = release.table
     uneven = """
@@ -75,35 +113,33 @@ def _move(release: Release, condition: str, after: str) -> None:
             AND (attlen < 0 OR NOT attnotnull)
     """
     if db.run(uneven, table):
-        _move_one_by_one(release, condition, after)
+        _move_one_by_one(release, "true", _START, plugs=_all_plugs(release))
     else:
-        moved = f"WITH moved AS (DELETE FROM {table} WHERE {condition} RETURNING *)"
+        moved = f"WITH moved AS (DELETE FROM {table} RETURNING *)"
         db.run(f"{moved} INSERT INTO {table} TABLE moved ORDER BY {release.key_list}")
 
 
-def _move_tail(release: Release, found: db.Row, move: Callable[[Release, str, str], None]) -> db.Row | None:
-    """Move the rows from a break on, and return the first break that is left."""
-    keys = release.key_list
-    move(
-        release, f"({keys}) >= (SELECT {keys} FROM {release.table} WHERE ctid = '{found['place']}')", found["previous"]
-    )
-    return _first_break(release)
+def _sort(release: Release, found: _Break) -> bool:
+    """Returns whether the rows are now in key order. If not, their order still does not depend on when they came."""
+    # This changes nothing, but holds off VACUUM and makes the session forget the page that it last wrote to.
+    db.run(f"ALTER TABLE {release.table} RESET (fillfactor)")
+    if found.tail < _LONGEST_TAIL * release.rows:
+        _move_one_by_one(release, _from(release, found), found.previous, plugs=int(release.rows * _LONGEST_TAIL))
+        if _ends_in_order(release, found.previous, found.tail):
+            return True
+    _move_all(release)
+    if (wrapped := _first_break(release)) is None:
+        return True
+    # The search for free space started where it had last stopped, and came round to the table's front.
+    _move_one_by_one(release, _from(release, wrapped), wrapped.previous, plugs=_all_plugs(release))
+    return _ends_in_order(release, wrapped.previous, wrapped.tail)
 
 
 @elevated
 def restore(release: Release, former_end: str = _START, appended: int = 0) -> None:
     """Put a locked source's release in order, if it is not known to be or if rows were added since `end` was taken."""
-    if release.in_order and (appended == 0 or _appended_in_order(release, former_end, appended)):
+    if release.in_order and (appended == 0 or _ends_in_order(release, former_end, appended)):
         return
-    found = _first_break(release)
-    if found and release.rows - found["number"] < _LONGEST_TAIL * release.rows:
-        found = _move_tail(release, found, _move_one_by_one)
-    if found:
-        # This changes nothing, but holds off VACUUM and makes the session forget the page that it last wrote to.
-        db.run(f"ALTER TABLE {release.table} RESET (fillfactor)")
-        _move(release, "true", _START)
-        # The search for free space starts where it last stopped, and may wrap around. That shows no row's age.
-        found = _first_break(release)
-        found = found and _move_tail(release, found, _move)
-    release.in_order = found is None
+    found = _first_break(release, or_hole=appended > 0)
+    release.in_order = found is None or _sort(release, found)
     db.run("UPDATE dpfp_private.releases SET in_order = $2 WHERE id = $1", release.id, release.in_order)
