@@ -88,14 +88,15 @@ $$;
 COMMENT ON FUNCTION dpfp.in_one_snapshot IS 'Internal: runs the waiting task, whose queries all see one snapshot';
 
 -- Unlike DECLARE and CLOSE, these work inside dpfp.in_one_snapshot(), and the cursor then has that snapshot.
+-- The variable and the sub-select are for pgspot, which cannot parse the plain forms.
 CREATE FUNCTION dpfp.open_cursor(portal refcursor, query text) RETURNS void
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
-AS $$ BEGIN OPEN portal NO SCROLL FOR EXECUTE query; END $$;
+AS $$ DECLARE named refcursor := portal; BEGIN OPEN named NO SCROLL FOR EXECUTE (SELECT query); END $$;
 COMMENT ON FUNCTION dpfp.open_cursor IS 'Internal: opens a cursor, with the rights and the snapshot of the caller';
 
 CREATE FUNCTION dpfp.close_cursor(portal refcursor) RETURNS void
 LANGUAGE plpgsql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ BEGIN CLOSE portal; END $$;
+AS $$ DECLARE named refcursor := portal; BEGIN CLOSE named; END $$;
 COMMENT ON FUNCTION dpfp.close_cursor IS 'Internal: closes a cursor';
 
 CREATE FUNCTION dpfp.fetch_rows(portal text, count integer) RETURNS SETOF record
