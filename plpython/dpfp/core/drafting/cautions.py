@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dpfp.core.arrays.texts import Texts
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.repeats import Firsts
 from dpfp.core.marking import ticks
+from dpfp.core.marking.batches import KeyValues
 from dpfp.core.planning.domains import Grid, Labels
 from dpfp.core.planning.plans import SUBJECT, ColumnPlan, Shifted
 from dpfp.core.planning.profile import RARE
@@ -115,12 +117,14 @@ def has_common_date(draft: Draft, plan: ColumnPlan) -> bool:
     return bool(standing_out.sum() > _COMMON * people.sum())
 
 
+def _sortable(key: KeyValues) -> list[Any]:
+    if isinstance(key, Texts):
+        return key.strings()
+    return list(map(bytes, key)) if key.ndim == 2 else list(key.tolist())
+
+
 def _key_order(draft: Draft) -> list[int]:
-    columns = [
-        [value for key in parts for value in (key.strings() if isinstance(key, Texts) else key.tolist())]
-        for parts in zip(*(batch.keys for batch in draft.sample.batches), strict=True)
-    ]
-    keys = list(zip(*columns, strict=True))
+    keys = [key for batch in draft.sample.batches for key in zip(*map(_sortable, batch.keys), strict=True)]
     return sorted(range(len(keys)), key=keys.__getitem__)
 
 

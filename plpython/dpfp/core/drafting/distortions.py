@@ -9,12 +9,14 @@ import numpy as np
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.orders import MOST_DATES, common_tick, is_in_order
 from dpfp.core.drafting.trial import trial_drawing
+from dpfp.core.marking.ticks import Rows, Ticks
 from dpfp.core.method import weights
 from dpfp.core.method.bounds import Histogram
 from dpfp.core.planning.plans import ColumnPlan
 
 _VISIBLE = 0.1  # of the rows: how many must end up in other categories, or in other tenths of a number's values
 _REVERSED = 0.02  # of the rows
+_MOST_BATCHES = 4  # of the sample, since each has a fixed cost
 _MOST_CODES = 512  # that are followed through the noise
 
 
@@ -49,19 +51,23 @@ def distortion(plan: ColumnPlan, histogram: Histogram) -> Distortion | None:
     return Distortion(int(edges[worst]), int(edges[worst + 1]) - 1, float(true[worst]), float(shown[worst]))
 
 
+def _reversed(starts: list[tuple[Ticks, Rows]], ends: list[tuple[Ticks, Rows]]) -> tuple[int, int]:
+    """Over all batches: the rows that have both, and those in which the end comes first."""
+    gaps = [(last - first)[started & ended] for (first, started), (last, ended) in zip(starts, ends, strict=True)]
+    return sum(map(len, gaps)), sum(int(np.sum(each < 0)) for each in gaps)
+
+
 def reversed_dates(draft: Draft) -> Iterator[tuple[ColumnPlan, ColumnPlan, float]]:
     """Each start and end that are in order in the table, with the share of a copy's rows in which they are not."""
     dates = [plan for plan in draft.marked if plan.type.is_dated][:MOST_DATES]
-    drawings = [trial_drawing(draft, batch) for batch in draft.sample.batches] if len(dates) > 1 else []
-    for start, end in itertools.permutations(dates, 2):
-        if not (tick := common_tick([start, end])):
-            continue
-        rows = broken = shown = 0
-        for drawing in drawings:
-            (starts, started), (ends, ended) = (drawing.true.ticks(plan.position, tick) for plan in (start, end))
-            shown_starts, shown_ends = (drawing.shown_ticks(plan.position, tick)[0][0] for plan in (start, end))
-            both = started & ended
-            rows, broken = rows + int(both.sum()), broken + int(np.sum(both & (ends < starts)))
-            shown += int(np.sum(both & (shown_ends < shown_starts)))
-        if is_in_order(rows, broken) and shown > _REVERSED * rows:
-            yield start, end, shown / rows
+    drawings = [
+        trial_drawing(draft, batch) for batch in draft.sample.batches[:: len(draft.sample.batches) // _MOST_BATCHES + 1]
+    ]
+    for pair in itertools.permutations(dates, 2):
+        tick, positions = common_tick([*pair]), [plan.position for plan in pair]
+        if tick and is_in_order(
+            *_reversed(*([each.true.ticks(place, tick) for each in drawings] for place in positions))
+        ):
+            rows, shown = _reversed(*([each.shown_ticks(place, tick)[0] for each in drawings] for place in positions))
+            if shown > _REVERSED * rows:
+                yield *pair, shown / rows

@@ -12,6 +12,7 @@ from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.method import placeholders
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.checks import Check
+from dpfp.core.planning.domains import Domain
 from dpfp.core.planning.grids import Server
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.profile import Profile
@@ -36,6 +37,7 @@ class Draft:
     in_dataset: bool = False
     averaged: dict[int, tuple[int, ...]] = field(default_factory=dict)  # drawn in each row, though it repeats for these
     corrected: dict[int, int] = field(default_factory=dict)  # rows that break a column's relation, as no copy does
+    _sampled: dict[int, tuple[Domain, Codes]] = field(default_factory=dict)
 
     @property
     def marked(self) -> list[ColumnPlan]:
@@ -68,8 +70,10 @@ class Draft:
 
     def sampled_codes(self, position: int) -> Codes:
         domain = self.plans[position].marking.domain
-        codes = [domain.encode(batch.vectors[position])[0] for batch in self.sample.batches]
-        return np.concatenate([np.zeros(0, np.int32), *codes])
+        if position not in self._sampled or self._sampled[position][0] is not domain:
+            codes = [domain.encode(batch.vectors[position])[0] for batch in self.sample.batches]
+            self._sampled[position] = domain, np.concatenate([np.zeros(0, np.int32), *codes])
+        return self._sampled[position][1]
 
     def sampled_placeholders(self, position: int) -> placeholders.Placeholders | None:
         if self.plans[position].action != "mark":
