@@ -7,8 +7,9 @@ and a reissue, whose keys depend on that text, keeps its noise.
 import dataclasses
 import functools
 import typing
+from collections.abc import Callable
 from fractions import Fraction
-from types import NoneType, UnionType
+from types import NoneType
 from typing import Any
 
 from dpfp.core.planning.domains import Grid, Labels, domain_from_json
@@ -27,23 +28,24 @@ def dump(value: Any) -> Any:
     return str(value) if isinstance(value, Fraction) else value
 
 
-def _choose(choices: tuple[Any, ...], stored: Any) -> Any:
-    """Among several classes, the one that has all of the stored fields."""
-    choices = tuple(choice for choice in choices if choice is not NoneType)
-    return next(choice for choice in choices if len(choices) == 1 or stored.keys() <= _hints(choice).keys())
+@functools.cache
+def _loader(annotation: Any) -> Callable[[Any], Any]:
+    """Worked out once for each type, since every share loads every plan."""
+    arguments = tuple(each for each in typing.get_args(annotation) if each is not NoneType)
+    if Grid in arguments:
+        return domain_from_json
+    if typing.get_origin(annotation) is tuple:
+        return lambda stored: tuple(map(_loader(arguments[0]), stored))
+    if len(arguments) == 1:
+        return _loader(arguments[0])
+    if arguments:  # among several classes, the one that has all of the stored fields
+        return lambda stored: load(next(each for each in arguments if stored.keys() <= _hints(each).keys()), stored)
+    if isinstance(annotation, type) and dataclasses.is_dataclass(annotation):
+        return lambda stored: annotation(
+            **{name: load(_hints(annotation)[name], item) for name, item in stored.items()}
+        )
+    return typing.cast(Callable[[Any], Any], annotation)
 
 
 def load(annotation: Any, stored: Any) -> Any:
-    arguments = typing.get_args(annotation)
-    if stored is None:
-        return None
-    if Grid in arguments:
-        return domain_from_json(stored)
-    if isinstance(annotation, UnionType) or typing.get_origin(annotation) is typing.Union:
-        return load(_choose(arguments, stored), stored)
-    if typing.get_origin(annotation) is tuple:
-        plain = arguments[0] in (int, float, str)
-        return tuple(map(arguments[0] if plain else functools.partial(load, arguments[0]), stored))
-    if isinstance(annotation, type) and dataclasses.is_dataclass(annotation):
-        return annotation(**{name: load(_hints(annotation)[name], item) for name, item in stored.items()})
-    return annotation(stored)
+    return None if stored is None else _loader(annotation)(stored)

@@ -10,6 +10,7 @@ from dpfp.core.arrays.texts import Texts
 
 _HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
 _TRAILER = b"\xff\xff"
+_CACHED_BYTES = 1 << 19  # of rows, filled column by column while they are in the processor's cache
 
 Values = NDArray[Any] | Texts  # integers, rows of bytes, or the contents of a bytea column
 
@@ -38,13 +39,18 @@ def _fixed_part(columns: Sequence[Values]) -> NDArray[Any]:
         layout.append((f"length{index}", ">i4"))
         if not isinstance(column, Texts):
             layout.append((f"value{index}", column.dtype.newbyteorder(">"), column.shape[1:]))
-    rows = np.empty(len(columns[0]), layout)
-    rows["count"] = len(columns)
+    rows, blank = np.empty(len(columns[0]), layout), np.zeros(1, layout)
+    blank["count"], varying = len(columns), {}
     for index, column in enumerate(columns):
         if isinstance(column, Texts):
-            rows[f"length{index}"] = column.lengths
+            varying[f"length{index}"] = column.lengths
         else:
-            rows[f"length{index}"], rows[f"value{index}"] = column[:1].nbytes, column
+            blank[f"length{index}"], varying[f"value{index}"] = column[:1].nbytes, column
+    for start in range(0, len(rows), step := _CACHED_BYTES // rows.itemsize + 1):
+        part = rows[start : start + step]
+        part.view(np.uint8).reshape(len(part), -1)[:] = blank.view(np.uint8)
+        for name, values in varying.items():
+            part[name] = values[start : start + step]
     return rows
 
 
