@@ -225,3 +225,23 @@ def test_help_loads_neither_numpy_nor_the_core():
         [sys.executable, "-c", script], env={"PYTHONPATH": str(PROJECT / "plpython")}, text=True
     )
     assert not {"numpy", "pandas", "dpfp.core"} & {*loaded.split()}
+
+
+def test_a_vendors_copy_keeps_its_fine_values_and_its_errors_are_small(command, dpfp, module_db):
+    module_db.run("""
+        SELECT setseed(0.2);
+        CREATE TABLE sales AS SELECT n AS id, 'k' || n % 3 AS kind, random() * 90 AS score,
+            (random() * 9e5)::numeric::money AS paid, timestamp '2023-01-01' + random() * interval '700 days' AS sold
+        FROM generate_series(1, 6000) n;
+        ALTER TABLE sales ADD PRIMARY KEY (id)
+    """)
+    (view,) = module_db.share("sales", options="realistic => true, changed => 0.01")
+    assert dpfp("export", "sales", "sp_1", "-o", "sales.csv").status == 0
+    for question in (Crosstab([], "score"), Crosstab(["kind"], "sold"), Model("score", ["sold", "kind"])):
+        assert_same(command, module_db, "sales.csv", view, question)
+        assert_near(question, module_db, view, "sales")
+    assert_same(command, module_db, "sales.csv", view, Crosstab(["sold by quarter", "paid at 400000"]))
+    error, true_error = module_db.rows(
+        "SELECT mean_error, mean - (SELECT avg(paid::numeric) FROM sales) FROM dpfp_tabulate(%s, '{}', 'paid')", view
+    )[0]
+    assert abs(true_error) < 4.5 * error < 100

@@ -316,3 +316,21 @@ def test_damaged_settings_are_refused(damage):
     damage(settings := settings_of(people(10), MARKINGS))
     with pytest.raises(Refusal, match="not the settings of a copy"):
         rebuild(settings)
+
+
+@pytest.mark.parametrize("realistic", [False, True])
+def test_rare_values_that_confound_a_slope_are_allowed_for(realistic):
+    rng, labels = np.random.default_rng(10), list("abcdefghij")
+    kind = rng.choice(10, 4000, p=[0.45, 0.25, 0.09, *[0.03] * 7])
+    dose = (rng.uniform(0, 40, 4000) + 2 * kind).astype(int)
+    effect = (rng.uniform(0, 40, 4000) + 1.5 * kind + dose / 4).astype(int)
+    source = pd.DataFrame({"kind": np.array(labels)[kind], "dose": dose, "effect": effect})
+    markings, question = (
+        {"kind": category(labels), "dose": number(60), "effect": number(70)},
+        Model("effect", ["dose", "kind"]),
+    )
+    readers = (reader_of(*copy_of(source, markings, rng, realistic)) for _ in range(RUNS))
+    runs = [
+        [each for each in question.figures(ask(question, reader), source) if each.name == "dose"] for reader in readers
+    ]
+    assert_covers(runs, most=1)

@@ -116,6 +116,8 @@ def _unlisted(plan: ColumnPlan, distinct: Vector) -> NDArray[np.bool_]:
     listed = (codes >= 0) & (codes < marking.domain.size)
     if isinstance(marking.relation, After | NotBefore | Shifted):
         return np.zeros(len(codes), bool)
+    if marking.rest_unit is not None:
+        return np.zeros(len(codes), bool)
     if isinstance(marking.domain, Grid) and not marking.domain.zone:
         assert isinstance(distinct, Numbers)
         exact = Column((), "", Table(None, {"": ColumnPlan(1, "", plan.type, "keep")}, [], []))

@@ -56,7 +56,8 @@ class Denoiser:
     @property
     def too_fine(self) -> bool:
         """Whether the noise is so narrow that rounding to a cell would add more than denoising takes away."""
-        return isinstance(self.mechanism, Ordinal) and self.spacing > 1 and self.mechanism.rate > _FINEST_CELL
+        rounds = self.spacing > 1 or self.plan.marking.rest_unit is not None
+        return isinstance(self.mechanism, Ordinal) and rounds and self.mechanism.rate > _FINEST_CELL
 
     def cells(self, codes: NDArray[np.integer]) -> NDArray[np.intp]:
         return np.searchsorted(self.starts, codes, side="right") - 1

@@ -31,6 +31,8 @@ def value_text(plan: ColumnPlan, code: int) -> str:
 def _domain(datatype: DataType, marking: Marking) -> dict[str, Any]:
     domain = marking.domain
     described: dict[str, Any] = {"size": domain.size} | ({} if marking.last is None else {"last": marking.last})
+    if marking.rest_unit is not None:
+        described["rest_unit"] = decimal_text(marking.rest_unit)
     if marking.last is not None:
         described["last_value"] = _text(datatype, domain, marking.last)
     if isinstance(domain, Labels):

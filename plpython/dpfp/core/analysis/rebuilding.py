@@ -74,6 +74,8 @@ def _marking(datatype: DataType, column: Json) -> Marking:
     domain, noise, epsilon = _domain(datatype, column["domain"]), column["noise"], float(column["epsilon"])
     steps = parse_decimal(column["sensitivity"] or "1") / (domain.step if isinstance(domain, Grid) else 1)
     marking = Marking(column["mechanism"], domain, "settings", epsilon, int(steps), last=column["domain"].get("last"))
+    if "rest_unit" in column["domain"]:
+        marking = replace(marking, rest_unit=parse_decimal(column["domain"]["rest_unit"]))
     if "weights" in noise:
         edges, counts = tuple(noise.get("edges", range(domain.size + 1))), tuple(map(float, noise["weights"]))
         if len(edges) != len(counts) + 1 or min(counts) < 0 or not 0 < noise["epsilon_weights"] < epsilon:

@@ -61,6 +61,7 @@ class Block:
         self.drawn = list(dict.fromkeys(column for part in self._parts for column in part.drawn))
         self._rows, self._anchor = sums(self.states, rows.counts, len(self.likely)), self._find_anchor()
         self.is_exact = all(axis.is_exact for part in self._parts for axis in part.axes)
+        self.unseen = float(sum(axis.unseen.sum() for part in self._parts for axis in part.axes))
         self.is_noisy = any(column.is_marked for column in self.columns)
 
     def indicators(self, classes: Indexes, count: int) -> Floats:

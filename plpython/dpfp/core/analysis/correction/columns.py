@@ -89,6 +89,13 @@ class Column:
     def relation(self) -> Related | None:
         return self.plan.marking.relation if self.is_marked else None
 
+    @property
+    def has_rests(self) -> bool:
+        """Whether its values can lie between the points of its grid."""
+        marking = self.plan.marking
+        made = isinstance(marking.relation, After | NotBefore | Shifted)
+        return isinstance(marking.domain, Grid) and not marking.domain.zone and (made or marking.rest_unit is not None)
+
     def beside(self, name: str) -> "Column":
         if name not in self.table.plans:
             message = f'column "{self.label}" cannot be corrected without column "{name}"'
@@ -158,16 +165,14 @@ class Rows:
         return list(values), found
 
     def values(self, column: Column) -> Floats:
-        """As the copy shows them. A date that was made from another can lie between the points of its grid."""
+        """As the copy shows them."""
         if column not in self._values:
             self._values[column] = self._as_values(column)
         return self._values[column]
 
     def _as_values(self, column: Column) -> Floats:
-        vector, domain = self.vectors[column], column.plan.marking.domain if column.is_marked else None
-        if domain and not (
-            isinstance(column.relation, After | NotBefore | Shifted) and isinstance(domain, Grid) and not domain.zone
-        ):
+        vector = self.vectors[column]
+        if column.is_marked and not column.has_rests:
             return column.values_of(self.codes(column))
         if isinstance(vector, Numbers):
             values = OF_STATE[vector.states]

@@ -19,6 +19,7 @@ from dpfp.core.method.mechanisms import Floats
 MOST_TERMS = 100
 
 _PADDED_TO = 0.5  # standard errors
+_EFFECT = 0.25  # that a rare value is expected to have, in standard deviations of the outcome
 
 
 def too_many_terms(count: int) -> Refusal:
@@ -69,12 +70,15 @@ class Contrasts:
     Where the noise leaves a group few rows, or fewer than none, it would throw the other terms off. Such a group is
     padded with rows that are average in every other way, and its own term is not reported. In a logistic model that
     goes for its rows with each outcome. `padding` has those rows' numbers, by group, for the outcomes 0 and 1.
+    In a linear model the effects of such groups are also pulled towards the average, as if by `pulls` more rows.
     """
 
     grouping: Grouping
     levels: list[int] = field(default_factory=list)
     unseen: list[int] = field(default_factory=list)
     padding: dict[int, Floats] = field(default_factory=dict)
+    pulls: dict[int, float] = field(default_factory=dict)
+    unadjusted: float = 0.0  # the rows of those groups, times the share of their effect that the pull takes
     clearness: dict[int, float] = field(default_factory=dict)  # standard errors of the fewest rows that a term rests on
     notices: list[Notice] = field(default_factory=list)
 
@@ -137,7 +141,8 @@ def contrasts(reader: Reader, rows: Rows, term: Term, outcome: Quantity | None) 
             raise Refusal(f'column "{term.name}" has no value "{term.argument}"', hint=f"It has {quoted(labels)}.")
         reference = labels.index(term.argument)
     elif reference:
-        detail = f'Its first value, "{labels[0]}", has too few rows to compare the others with.'
+        each = " with each outcome" * bool(outcome)
+        detail = f'The copy shows too few rows{each} for its first value, "{labels[0]}".'
         found.notices.append(Notice(f'the values of "{term.name}" are compared with "{labels[reference]}"', detail))
     for place, group in enumerate(groups.tolist()):
         found.clearness[group] = float(min(clearness[place], clearness[reference]))
@@ -145,7 +150,10 @@ def contrasts(reader: Reader, rows: Rows, term: Term, outcome: Quantity | None) 
             (found.unseen if unseen[place] else found.levels).append(group)
         if clearness[place] < CLEAR and (place == reference or not unseen[place]):
             least = np.maximum(counts[place], _PADDED_TO * errors[place])
-            found.padding[group] = least - counts[place] + (0 if outcome else 4 * errors[place] ** 2 / least)
+            found.padding[group] = least - counts[place]
+            if not outcome:
+                found.pulls[group] = float((errors[place, 0] / _EFFECT) ** 2 / least[0])
+                found.unadjusted += max(counts[place, 0], 0) * found.pulls[group] / (found.pulls[group] + least[0])
     return found
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from dpfp.core.analysis.correction.inverses import Table
 from dpfp.core.analysis.correction.moments import Moments, Product
 from dpfp.core.method.mechanisms import Floats
 
+_LOOSELY = 0.2  # of the pull on rare values, in a second fit that shows what it costs
 _MOST_STEPS = 20
 _LONGEST_STEP = 4.0  # in the log odds of the row that it moves most, or half of what they are if that is more
 _LARGEST_LOG_ODDS = 100.0
@@ -23,18 +24,20 @@ class Fit(NamedTuple):
     slopes: Floats  # how the equations move with the coefficients
     residual: Sequence[Product]
     squared: Iterator[Product]  # the residual's square
+    held_back: Floats | None = None  # about how far padding has moved the coefficients
 
 
 @dataclass
 class Model:
     """`outcome` is on the points of the part at `place`. `padding` has the terms of made-up rows, and `padded` how
-    many of each have the outcomes 0 and 1."""
+    many of each have the outcomes 0 and 1. In a linear model all have the mean, and the second kind only pulls."""
 
     moments: Moments
     place: int
     outcome: Floats
     padding: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     padded: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    unadjusted: float = 0.0  # rows, as in Contrasts
 
     def with_padding(self, products: Floats, weights: Floats | float = 1.0) -> Floats:
         return products + (self.padding.T * self.padded.sum(axis=1) * weights) @ self.padding
@@ -54,9 +57,11 @@ class Model:
 
     def linear(self, products: Floats) -> Fit | None:
         """`products` has the sum of each pair of terms."""
-        products = self.with_padding(products)
+        loose = replace(self, padded=self.padded * [1, _LOOSELY]).with_padding(products)
+        products, scores = self.with_padding(products), self._scores()
         try:
-            coefficients = np.linalg.solve(products, self._scores()).astype(float)
+            coefficients = np.linalg.solve(products, scores).astype(float)
+            held_back = (np.linalg.solve(loose, scores) - coefficients) / (1 - _LOOSELY) ** 2
         except np.linalg.LinAlgError:
             return None
         errors, ones = [-share for share in self._shares(coefficients)], self.moments.ones()
@@ -66,7 +71,7 @@ class Model:
             Product(1 + (one != other), self._times(residual[one].factors, other, errors[other]))
             for one, other in itertools.combinations_with_replacement(range(len(errors)), 2)
         )
-        return Fit(coefficients, products, residual, squared)
+        return Fit(coefficients, products, residual, squared, held_back.astype(float))
 
     def _reach(self, coefficients: Floats) -> float:
         shares = self._shares(coefficients)

@@ -18,6 +18,7 @@ from dpfp.core.method.mechanisms import Floats
 COUNT, PRESENT, SUM = range(3)  # a factor's functions: being in a group; that and having a measure; and times it
 NAMES = ("count", "count_error", "sum", "sum_error", "mean", "mean_error")
 
+ROUNDING = 1e-14  # of a sum of squares: a variance that is a difference of two such cannot be known more finely
 CLEAR = 3  # standard errors by which a divisor must exceed 0
 
 _TOO_RARE = "a value is too rare to follow through the noise"
@@ -105,6 +106,7 @@ class Figures:
         misplaced += self._squared_bias(PRESENT, self._places)
         mismeasured = self._across([*ones[:place], _largest(factor, factor.noise(SUM, SUM)), *ones[place + 1 :]])
         mismeasured = (mismeasured + self._squared_bias(SUM, [place])) * self._open(COUNT, [place]) ** 2
+        mismeasured += ROUNDING * np.abs(present) * spread * factor.block.is_noisy
         miscounted = misplaced * self._open(COUNT, [at for at in self._places if at != place]) ** 2
 
         def error(about: Floats | float) -> Floats:

@@ -40,6 +40,7 @@ class Axis:
     likely: NDArray[np.bool_]  # the states that a row of a copy may well be in
 
     is_exact = True  # whether it has no bias
+    unseen = np.zeros(1)  # about how many rows have each value that it cannot follow
 
     @property
     def shown_points(self) -> Indexes:

@@ -4,16 +4,23 @@ import numpy as np
 
 from dpfp.core.analysis.correction import variances
 from dpfp.core.analysis.correction.families import Fit, Model
+from dpfp.core.analysis.correction.figures import ROUNDING
 from dpfp.core.analysis.correction.inverses import BIAS_SHARE
 from dpfp.core.analysis.correction.moments import Moments
 from dpfp.core.method.mechanisms import Floats
 
+# The model cannot adjust for values that are too rare for it. Their rows are taken to stand out in the outcome and
+# in each term by so many standard deviations, multiplied together.
+_CONFOUNDING = 0.5
+
 
 def _biases(model: Model, fit: Fit, products: Floats, units: Floats, spread: float) -> Floats:
     """Squares of what smoothing may have left of a bias: in the residuals, which have the variance `spread`, in the
-    terms, and in the terms' squares."""
+    terms, and in the terms' squares. Padding leaves one too, by holding back the effects of rare values."""
     moments, influence, steepness = model.moments, units @ np.linalg.inv(fit.slopes), fit.slopes[0, 0] / products[0, 0]
     in_residuals = moments.parts[model.place].block.bias(model.outcome[:, None])[0] ** 2
+    unadjusted = model.unadjusted + sum(part.block.unseen for part in moments.parts if part.terms.size)
+    in_residuals += steepness * (_CONFOUNDING * unadjusted) ** 2
     in_terms, in_squares = np.zeros(len(units)), np.zeros(moments.size)
     for part, place in zip(moments.parts, moments.places, strict=True):
         if part.terms.size:
@@ -21,6 +28,8 @@ def _biases(model: Model, fit: Fit, products: Floats, units: Floats, spread: flo
             in_terms += spread * part.block.bias(part.terms @ influence[:, place].T) ** 2
             in_squares[place] = part.block.bias(part.terms**2) / np.maximum(np.diag(products)[place], 1)
     reach = np.abs(((influence @ products) * influence).sum(axis=1)) / products[0, 0]
+    if fit.held_back is not None:
+        in_terms += (units @ fit.held_back) ** 2 / BIAS_SHARE
     return in_residuals * reach + in_terms + units**2 @ (fit.coefficients * in_squares) ** 2
 
 
@@ -44,7 +53,7 @@ def errors(model: Model, fit: Fit, products: Floats, units: Floats) -> tuple[Flo
         ((influence @ each) * influence).sum(axis=1) * rows / max(rows - moments.size, 1)
         for each in (shown, of_noise, true)
     )
-    noise = np.where(noise < -1e-5 * whole, whole, np.abs(noise))
+    noise = np.where(noise < -1e-5 * whole, whole, np.abs(noise)) + ROUNDING * whole
     noise += BIAS_SHARE * _biases(model, fit, products, units, abs(true[0, 0]) / rows)
     return np.sqrt(noise) * any(part.block.is_noisy for part in moments.parts), np.sqrt(np.maximum(sampling, 0))
 

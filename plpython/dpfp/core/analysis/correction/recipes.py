@@ -107,7 +107,14 @@ class Recipe:
             return self._after(column, relation, bases[0])
         if isinstance(relation, Shifted):
             return self._shifted(column, relation)
-        return column.values_of(self._codes(column))
+        if column.plan.marking.rest_unit is None:
+            return column.values_of(self._codes(column))
+
+        def rests() -> Floats:
+            """What the grid rounds off, which has no noise."""
+            return self.shown[column][self.rows] - column.values_of(self.copy.codes(column)[self.rows])
+
+        return column.values_of(self._codes(column)) + self._draw((column, "remainder"), None, rests)
 
     def _codes(self, column: Column) -> NDArray[np.integer]:
         relation, marking = column.relation, column.plan.marking

@@ -26,7 +26,7 @@ MOST_ENTRIES = 50_000_000  # different rows times terms
 _POINTS = {"linear": MOST_POINTS, "logistic": MOST_POINTS // 8}  # which corrects a hundred times as many functions
 
 _TOO_NOISY = "the noise hides how this term varies"
-_TOO_RARE = "too few rows have this value"
+_TOO_RARE = {"linear": "too few rows have this value", "logistic": "too few rows have this value with each outcome"}
 _REDUNDANT = "the terms before it decide it"
 _NO_FIT = "the model has no solution on this copy"
 
@@ -86,16 +86,19 @@ def _only(found: _Design, kept: NDArray[np.bool_]) -> _Design:
 
 
 def _padded(found: _Design, asked: Sequence[Predictor], means: Floats) -> Model:
-    rows, counts = [], []
+    rows: list[Floats] = []
+    counts: list[Floats] = []
     for place, each in enumerate(asked):
-        for level, padding in each.padding.items() if isinstance(each, Contrasts) else ():
-            own = {term: column for term, (whose, column) in enumerate(found.columns, 1) if whose == place}
+        if not isinstance(each, Contrasts):
+            continue
+        own = {term: each.levels[column] for term, (whose, column) in enumerate(found.columns, 1) if whose == place}
+        for level, padding in each.padding.items():
             rows.append(means.copy())
-            rows[-1][list(own)] = [
-                isinstance(each, Contrasts) and each.levels[column] == level for column in own.values()
-            ]
-            counts.append([*padding, 0][:2])
-    return replace(found.model, padding=np.reshape(rows, (-1, len(means))), padded=np.reshape(counts, (-1, 2)))
+            rows[-1][list(own)] = [other == level for other in own.values()]
+            counts.append(np.append(padding, each.pulls[level]) if level in each.pulls else padding)
+    padding, padded = np.reshape(rows, (-1, len(means))), np.reshape(counts, (-1, 2))
+    unadjusted = math.hypot(*(each.unadjusted for each in asked if isinstance(each, Contrasts)))
+    return replace(found.model, padding=padding, padded=padded, unadjusted=unadjusted)
 
 
 def _units(found: _Design, asked: Sequence[Predictor], scale: float) -> Floats:
@@ -176,7 +179,7 @@ def regress(reader: Reader, outcome: str | None, predictors: Sequence[str | None
         )
     results = _solve(_design(reader, rows, [*asked, target], _POINTS[family]), asked, target, family)
     found = [{"term": INTERCEPT, **results[INTERCEPT]}] + [
-        {"term": name, **(_unknown(_TOO_RARE) if column is None else results[place, column])}
+        {"term": name, **(_unknown(_TOO_RARE[family]) if column is None else results[place, column])}
         for place, each in enumerate(asked)
         for name, column in each.names.items()
     ]
