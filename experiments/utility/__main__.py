@@ -5,8 +5,8 @@ import os
 import sys
 
 from experiments import pages
-from experiments.utility import answers, likeness, picture, speed, tables, targets
-from experiments.utility.targets import Target
+from experiments.utility import answers, likeness, picture, speed, tables
+from experiments.utility.targets import Target, target_table
 from sandbox.cluster import Cluster, Connection
 from sandbox.installation import Installation
 
@@ -16,15 +16,14 @@ PARTS = ("likeness", "answers", "speed")
 def _run(part: str, connection: Connection, arguments: argparse.Namespace, publish: bool) -> tuple[list[Target], str]:
     if part == "likeness":
         found = list(likeness.targets(connection))
-        return found, targets.table(found)
+        return found, target_table(found)
     if part == "speed":
         found, version = list(speed.targets(connection, arguments.rows)), connection.info.server_version // 10000
-        return found, f"{targets.table(found)}\n\nMedians, on {os.cpu_count()} cores and PostgreSQL {version}."
+        return found, f"{target_table(found)}\n\nMedians, on {os.cpu_count()} cores and PostgreSQL {version}."
     trials = answers.run(connection, range(arguments.secrets), answers.Trials())
     if publish:
         picture.draw(trials)
-    found, heading = answers.targets(trials), "The intervals that cover, question by question:"
-    return found, f"{targets.table(found)}\n\n{heading}\n\n{answers.by_question(trials)}"
+    return (found := answers.targets(trials)), answers.report(trials, found)
 
 
 def main() -> int:

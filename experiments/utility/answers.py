@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from experiments import pages
 from experiments.utility import tables, truth
 from experiments.utility.questions import HOURS, QUESTIONS, SHARE_BY_SEX, Figure
-from experiments.utility.targets import Target, judged
+from experiments.utility.targets import Target, judged, target_table
 from sandbox.cluster import Connection
 
 KINDS = {"count": "counts", "sum": "sums", "mean": "means", "linear": "linear terms", "logistic": "logistic terms"}
@@ -22,11 +22,14 @@ class Trials:
     corrected: dict[tuple[str, str], list[Figure]] = field(default_factory=lambda: defaultdict(list))
     shown: dict[tuple[str, str, str], list[float]] = field(default_factory=lambda: defaultdict(list))
 
+    secrets: int = 0
+
     def named(self, question: object, noise: str, kind: str, name: str) -> list[Figure]:
         return [each for each in self.corrected[str(question), noise] if (each.kind, each.name) == (kind, name)]
 
 
 def run(connection: Connection, secrets: Sequence[int], trials: Trials) -> Trials:
+    trials.secrets += len(secrets)
     for table, questions in QUESTIONS.items():
         if not tables.exists(connection, table):
             continue
@@ -105,7 +108,7 @@ def targets(trials: Trials) -> list[Target]:
     return found
 
 
-def by_question(trials: Trials) -> str:
+def report(trials: Trials, found: Sequence[Target]) -> str:
     def cell(figures: Sequence[Figure]) -> str:
         untold = statistics.fmean(each.estimate is None for each in figures)
         return f"{_coverage(figures):.1%}" + f" ({untold:.0%} NULL)" * (untold >= 0.005)
@@ -120,4 +123,10 @@ def by_question(trials: Trials) -> str:
         for question in questions
         if trials.corrected.get((str(question), "plain"))
     ]
-    return pages.table(["table", "question", *tables.NOISES], rows)
+    parts = [
+        f"Over {trials.secrets} secrets for each table and kind of noise:",
+        target_table(found),
+        "The intervals that cover, question by question:",
+        pages.table(["table", "question", *tables.NOISES], rows),
+    ]
+    return "\n\n".join(parts)

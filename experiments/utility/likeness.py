@@ -93,16 +93,32 @@ MEASURES: dict[str, list[Measure]] = {
 }
 
 
-def _traced(connection: Connection, number: int) -> Iterator[bool]:
+def _traced(connection: Connection, number: int, leaked: int = LEAKED_ROWS) -> Iterator[bool]:
     """Whether some rows of a recipient's copy accuse that recipient, and no other."""
     connection.execute("SELECT dpfp_share('adult', 'sp_' || n) FROM generate_series(2, %s::int) AS n", [RECIPIENTS])
     random = np.random.default_rng(number)
     ids = [key for (key,) in connection.execute("SELECT id FROM adult ORDER BY id")]
     for leaker in (random.choice(RECIPIENTS, LEAKS, replace=False) + 1).tolist():
-        rows = ", ".join(map(str, random.choice(ids, LEAKED_ROWS, replace=False)))
+        rows = ", ".join(map(str, random.choice(ids, leaked, replace=False)))
         connection.execute(f"CREATE TABLE leak AS SELECT * FROM dpfp_shares.adult_sp_{leaker} WHERE id IN ({rows})")
         yield connection.execute("SELECT recipient FROM dpfp_accuse('leak', 'adult')").fetchall() == [(f"sp_{leaker}",)]
         connection.execute("DROP TABLE leak")
+
+
+def vendors(connection: Connection, secrets: int = SECRETS) -> Iterator[Target]:
+    """Adult with changed => 0.01."""
+    source, changed, traced = tables.frame(connection, "adult"), [], []
+    for noise in tables.NOISES:
+        shares, found = [], list[bool]()
+        for number in range(secrets):
+            with tables.shared(connection, "adult", noise, number, "changed => 0.01") as view:
+                shares.append((tables.frame(connection, view) != source).drop(columns="id").to_numpy().mean())
+                found += _traced(connection, number, 500)
+        changed.append(statistics.fmean(shares))
+        traced.append(statistics.fmean(found))
+    name = "Adult with `changed => 0.01`"
+    yield judged(f"{name}: entries changed", "0.8% to 1.2%", changed, lambda share: 0.008 <= share <= 0.012, "{:.2%}")
+    yield judged(f"{name}: leaks of 500 rows that are traced", "≥ 95%", traced, lambda share: share >= 0.95, "{:.0%}")
 
 
 def targets(connection: Connection) -> Iterator[Target]:
@@ -126,3 +142,4 @@ def targets(connection: Connection) -> Iterator[Target]:
             lambda share: share >= 0.95,
             "{:.0%}",
         )
+        yield from vendors(connection)

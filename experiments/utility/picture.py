@@ -35,14 +35,17 @@ def draw(trials: Trials) -> None:
                 values, place + np.linspace(-0.18, 0.18, len(values)), s=9, color=colour, alpha=0.6, linewidths=0
             )
             text = f"{statistics.fmean(values):{'.1%' if kind == 'mean' else '.1f'}}"
-            panel.annotate(text, (max(values), place), (6, 0), textcoords="offset points", va="center", color=colour)
+            left = place % 2 == 0 and max(values) < figures[0].true
+            end, side = ((min(values), place), -6) if left else ((max(values), place), 6)
+            align = "right" if left else "left"
+            panel.annotate(text, end, (side, 0), textcoords="offset points", ha=align, va="center", color=colour)
         true = figures[0].true
         panel.axvline(true, color="black", linewidth=1, zorder=0)
         panel.annotate(
             f"true: {true:{'.1%' if kind == 'mean' else '.1f'}}", (true, -0.62), (4, 0), textcoords="offset points"
         )
         panel.set_title(title, fontsize=11)
-        panel.set_xlim(0, 0.45 if kind == "mean" else 8.5)
+        panel.set_xlim(0, 0.45 if kind == "mean" else 9)
         if kind == "mean":
             panel.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
         panel.spines[["top", "right", "left"]].set_visible(False)

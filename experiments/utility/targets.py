@@ -30,5 +30,5 @@ def judged(
     return Target(name, target, figures, not any(missed))
 
 
-def table(targets: Iterable[Target]) -> str:
+def target_table(targets: Iterable[Target]) -> str:
     return pages.table(["figure", "target", *NOISES], ([each.name, each.target, *each.figures] for each in targets))
