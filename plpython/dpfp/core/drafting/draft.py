@@ -71,7 +71,7 @@ class Draft:
     def sampled_codes(self, position: int) -> Codes:
         domain = self.plans[position].marking.domain
         if position not in self._sampled or self._sampled[position][0] is not domain:
-            codes = [domain.encode(batch.vectors[position])[0] for batch in self.sample.batches]
+            codes = [domain.encode(vector)[0] for vector in self.sample.vectors(position)]
             self._sampled[position] = domain, np.concatenate([np.zeros(0, np.int32), *codes])
         return self._sampled[position][1]
 

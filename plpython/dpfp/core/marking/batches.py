@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.arrays.numbers import Numbers
 from dpfp.core.arrays.texts import Indexes, Texts
 from dpfp.core.method.keys import SECRET_BYTES, KeyPart, integer_part, row_seeds
 from dpfp.core.planning.domains import Vector
@@ -89,6 +90,15 @@ class Sample:
 
     def __len__(self) -> int:
         return sum(map(len, self.batches))
+
+    def vectors(self, position: int) -> list[Vector]:
+        """A column in as few pieces as possible, since each has a fixed cost."""
+        pieces = [batch.vectors[position] for batch in self.batches]
+        numbers = [piece for piece in pieces if isinstance(piece, Numbers)]
+        if len({(each.unit, each.values.dtype) for each in numbers}) != 1:
+            return pieces
+        values, states = zip(*((each.values, each.states) for each in numbers), strict=True)
+        return [Numbers(np.concatenate(values), np.concatenate(states), numbers[0].unit)]
 
     def _thinned(self, batch: SourceBatch, rate: float) -> SourceBatch:
         count = self._random.binomial(len(batch), rate)

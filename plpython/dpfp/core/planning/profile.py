@@ -62,8 +62,9 @@ class Profile:
         self.extremes = merged[:ends] + merged[ends:][-ends:]
 
     def _add_range(self, vector: Numbers) -> None:
-        self._add_extremes(vector)
-        least, greatest = vector.exact(vector.values.min()), self.extremes[-1]
+        least, greatest, known = vector.exact(vector.values.min()), vector.exact(vector.values.max()), self.extremes
+        if len(known) < 2 * (RARE + 1) or least < known[RARE] or greatest > known[-1 - RARE]:
+            self._add_extremes(vector)
         if self.least is None or self.greatest is None:
             self.least, self.greatest = least, greatest
         if self.spacing is not None:
