@@ -142,3 +142,26 @@ def test_plain_noise_says_what_it_distorts_and_the_call_in_its_hint_avoids_that(
 def test_plain_noise_that_distorts_nothing_gets_no_such_warning(nursery):
     nursery.run("SELECT dpfp_plan('nursery')")
     assert not nursery.said("plain noise reverses") + nursery.said('distribution of "parents"')
+
+
+@pytest.mark.parametrize("total", ["keep", {}])
+@pytest.mark.parametrize("value", ["(random() * 500)::int", "(random() * 500)::numeric(8, 2)"])
+def test_two_columns_stay_below_a_third(db, total, value):
+    create(db, "parts", f"{value} AS paid, {value} AS refunded", 2000)
+    check = "paid <= total AND refunded < total"
+    db.run("CREATE TABLE t AS SELECT *, greatest(paid, refunded) + 1 + mod(id, 20) AS total FROM parts")
+    db.run(f"ALTER TABLE t ADD PRIMARY KEY (id), ADD CHECK ({check})")
+    view = share(db, {"total": total})
+    assert broken(db, view, check) == 0
+    assert db.accused(f"SELECT * FROM {view}") == ["sp_1"]
+    for column in ("paid", "refunded"):
+        ((mean, error),) = db.rows("SELECT mean, mean_error FROM dpfp_tabulate(%s, measure => %s)", view, column)
+        assert abs(mean - db.value(f"SELECT avg({column})::float8 FROM t")) <= 4.5 * error
+
+
+def test_a_start_stays_before_an_end_that_is_kept(db):
+    create(db, "t", f"{DAY} AS came", 2000)
+    db.run("ALTER TABLE t ADD went timestamp, ADD CHECK (went >= came)")
+    db.run("UPDATE t SET went = came + mod(id, 200) * interval '1 hour'")
+    assert broken(db, share(db, {"went": "keep"}), "went >= came") == 0
+    assert 'always before "went"' in notes(db)["came"]

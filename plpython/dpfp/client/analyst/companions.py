@@ -101,6 +101,8 @@ def _treatment(column: Json, settings: Json) -> Iterator[str]:
         yield _noise(column, _unit(column))
     if bound := column.get("not_before"):
         yield f"Then raised where it would come before {_listed(bound['columns'], ', or else ')}."
+    if bound := column.get("not_after"):
+        yield f"Then lowered where it would come after {_listed(bound['columns'], ', or else ')}."
     if "per" in column or "per_person" in column:
         yield f"Rows with the same {_listed(column.get('per', ['person']), ' and ')} share one draw."
     for link in settings.get("links", ()):

@@ -80,7 +80,12 @@ def _relation(relation: Related, names: Mapping[int, str]) -> dict[str, Any]:
         return {"after": {"columns": bases, "gap": gap, "tick": decimal_text(relation.tick)}}
     if isinstance(relation, NotBefore):
         least = {"least": decimal_text(relation.least), "tick": decimal_text(relation.tick)}
-        return {"not_before": {"columns": [names[base] for base in relation.bases], **least}}
+        return {
+            "not_before" if relation.sign > 0 else "not_after": {
+                "columns": [names[base] for base in relation.bases],
+                **least,
+            }
+        }
     if isinstance(relation, Joint):
         noise = _marking(NUMBER, relation.noise) | {"domain": {"size": len(relation.rows)}}
         members = [names[member] for member in relation.members]

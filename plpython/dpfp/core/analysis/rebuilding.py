@@ -101,9 +101,10 @@ def _relation(column: Json, names: list[str]) -> Related | None:
         if isinstance(gap, str):
             return After(bases, parse_decimal(tick), fixed=parse_decimal(gap))
         return After(bases, parse_decimal(tick), _marking(NUMBER, gap))
-    if bound := column.get("not_before"):
+    if bound := column.get("not_before") or column.get("not_after"):
         bases = tuple(_position(names, name) for name in bound["columns"])
-        return NotBefore(bases, parse_decimal(bound["tick"]), parse_decimal(bound["least"]))
+        sign = 1 if "not_before" in column else -1
+        return NotBefore(bases, parse_decimal(bound["tick"]), parse_decimal(bound["least"]), sign)
     if joint := column.get("joint"):
         members = tuple(_position(names, name) for name in joint["columns"])
         return Joint(members, tuple(map(tuple, joint["rows"])), _marking(NUMBER, joint))

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpfp.core.drafting.draft import Draft
-from dpfp.core.drafting.orders import MOST_DATES, common_tick, is_in_order
+from dpfp.core.drafting.orders import MOST_DATES, is_in_order
 from dpfp.core.drafting.trial import trial_drawing
-from dpfp.core.marking.ticks import Rows, Ticks
+from dpfp.core.marking.ticks import Rows, Ticks, common_tick
 from dpfp.core.method import weights
 from dpfp.core.method.bounds import Histogram
 from dpfp.core.planning.plans import ColumnPlan

@@ -116,17 +116,14 @@ def reaches(draft: Draft, position: int, relation: NotBefore) -> bool:
     return highest is None or _ends(draft.plans[position], relation.tick)[1] >= highest + relation.least / relation.tick
 
 
+def are_apart(draft: Draft, start: int, end: int, tick: Fraction, gap: Fraction = Fraction(0)) -> bool:
+    """Whether two marked columns are in order whatever they show, since the one's domain ends before the other's."""
+    first, last = draft.plans[start], draft.plans[end]
+    return first.action == last.action == "mark" and _ends(first, tick)[1] + gap / tick < _ends(last, tick)[0]
+
+
 def keep_from_passing(draft: Draft, position: int, relation: NotBefore) -> None:
-    """Nothing is needed if the bases end before the column begins."""
-    highest, all_marked = (
-        _highest_base(draft, relation),
-        all(draft.plans[base].action == "mark" for base in relation.bases),
-    )
-    if (
-        all_marked
-        and highest is not None
-        and highest + relation.least / relation.tick <= _ends(draft.plans[position], relation.tick)[0]
-    ):
+    if all(are_apart(draft, base, position, relation.tick, relation.least) for base in relation.bases):
         return
     if reaches(draft, position, relation):
         draft.mark(position, relation=relation)
@@ -156,3 +153,18 @@ def draw_after(draft: Draft, position: int, after: After) -> None:
         )
     longest = gap.domain.point(gap.domain.size - 1)  # only dates go on past their own bound
     _widen(draft, position, replace(after, gap=gap), longest if plan.type.is_dated else profile.least)
+
+
+def keep_before(draft: Draft, position: int, relation: NotBefore) -> None:
+    """Lower a column to its base, on a grid that reaches as far down as that can be shown."""
+    base, request = draft.plans[relation.bases[0]], draft.requests[position]
+    lowest = _ends(base, relation.tick)[0] - relation.least / relation.tick if base.action == "mark" else None
+    if lowest is not None and lowest < _ends(draft.plans[position], relation.tick)[0]:
+        _put_on_grid(draft, position)
+        plan = draft.plans[position]
+        grid = plan.marking.domain
+        assert isinstance(grid, Grid)
+        lower = lowest / ticks.per_unit(plan, relation.tick)
+        wider = widened(draft.server, request.column, request.options, grid, lower, grid.origin)
+        draft.plans[position] = replace(plan, marked_by=on_wider_grid(plan.marking, wider))
+    draft.mark(position, relation=relation)

@@ -4,17 +4,14 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import reduce
 
 import numpy as np
 
-from dpfp.core.arrays.numbers import common_divisor
 from dpfp.core.drafting import gaps
 from dpfp.core.drafting.draft import Draft
-from dpfp.core.marking import ticks
+from dpfp.core.marking.ticks import common_tick
 from dpfp.core.marking.true_values import TrueValues
-from dpfp.core.planning.datatypes import CLOCK_KINDS, MICROSECOND, NUMBER_KINDS
-from dpfp.core.planning.domains import Grid, Labels
+from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore, Shifted
 from dpfp.core.planning.settings import bad_option
 
@@ -27,37 +24,6 @@ _WIDER = 1.25  # if a gap is spread so much wider than its column, start plus ga
 
 def is_in_order(rows: int, broken: int) -> bool:
     return rows >= _LEAST_ROWS and broken <= _EXCEPTIONS * rows
-
-
-def _zone(plan: ColumnPlan) -> str | None:
-    domain = plan.marking.domain if plan.action == "mark" else None
-    return domain.zone if isinstance(domain, Grid) else None
-
-
-def _points(plan: ColumnPlan) -> list[Fraction]:
-    """Numbers of which all the column's values are sums."""
-    if plan.action != "mark":
-        return [plan.type.unit or Fraction(0)]
-    domain = plan.marking.domain
-    return (
-        [domain.point(0), plan.marking.rest_unit or domain.step, domain.point(domain.size - 1)]
-        if isinstance(domain, Grid)
-        else [*(domain.numbers or ())]
-    )
-
-
-def common_tick(plans: list[ColumnPlan]) -> Fraction | None:
-    """None if the columns cannot be compared, or not in 64 bits."""
-    kinds = {plan.type.kind for plan in plans}
-    if kinds == {"date"}:
-        return Fraction(1)
-    if kinds == {"time"} or all(plan.type.is_dated for plan in plans):
-        return MICROSECOND if len({_zone(plan) for plan in plans if plan.type.kind in CLOCK_KINDS}) == 1 else None
-    if not kinds <= NUMBER_KINDS or any(plan.action == "mark" and ticks.has_float_rests(plan) for plan in plans):
-        return None
-    points = [point for plan in plans for point in _points(plan)]
-    tick = reduce(common_divisor, points)
-    return tick if tick and max(map(abs, points)) / tick < ticks.LARGEST // 8 else None
 
 
 @dataclass
@@ -178,6 +144,29 @@ def _relate(draft: Draft, order: _Order) -> None:
         draft.corrected[order.end] = order.broken
 
 
+def _depends_on(draft: Draft, position: int) -> set[int]:
+    relation = draft.plans[position].marking.relation if draft.plans[position].action == "mark" else None
+    others = [relation.parent] if isinstance(relation, Follows) else _bases(draft, position)[1:]
+    return {position}.union(*(_depends_on(draft, other) for other in others))
+
+
+def _lower_the_rest(draft: Draft, checked: set[tuple[int, int]]) -> None:
+    """Where a CHECK's later column is kept, or already comes after another, its earlier one is kept before it."""
+    for start, end in sorted(checked):
+        free = draft.plans[start].action == "mark" and draft.requests[start].options.after is None
+        waived = draft.requests[end].options.after == ()
+        if not free or waived or start in _depends_on(draft, end):
+            continue
+        if (order := _order(draft, draft.plans[end], draft.plans[start])) is None:
+            continue
+        forwards = _Order(start, end, order.tick)
+        for true in draft.values():
+            forwards.add(true)
+        if forwards.rows and not gaps.are_apart(draft, start, end, order.tick):
+            least = gaps.least(draft, start, end, order.tick, forwards.shortest)
+            gaps.keep_before(draft, start, NotBefore((end,), order.tick, least, sign=-1))
+
+
 def find_orders(draft: Draft) -> None:
     """Each column takes as its base the one that settles the most CHECKs, then one at a fixed gap, then the nearest."""
     checked = {(draft.positions[a], draft.positions[b]) for check in draft.checks for a, b in check.orders()}
@@ -210,3 +199,4 @@ def find_orders(draft: Draft) -> None:
                 draft.plans[end].name, '"after" leads in a circle', 'Leave "after" out for the first of them.'
             )
         orders = [order for order in orders if order.end != end]
+    _lower_the_rest(draft, checked)

@@ -39,8 +39,8 @@ def relation_text(plan: ColumnPlan, plans: Plans) -> str | None:
                 else [decimal_text(fixed)]
             )
             return f'after "{plans[bases[0]].name}", by {"a marked " * bool(gap)}{" to ".join(ends)}{unit}'
-        case NotBefore(bases=bases):
-            return f'drawn by itself, but always after "{plans[bases[0]].name}"'
+        case NotBefore(bases=bases, sign=sign):
+            return f'drawn by itself, but always {"after" if sign > 0 else "before"} "{plans[bases[0]].name}"'
         case Joint(members=members):
             others = tuple(member for member in members if member != plan.position)
             return f"drawn as one foreign key with {describe(plans, others)}"

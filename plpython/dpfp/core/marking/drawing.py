@@ -155,7 +155,11 @@ class Drawing:
         own, least = self._by_itself(plan), int(relation.least / relation.tick)
         starts, slots, related = self._bases(plan, relation, own.marks.slots)
         drawn = own.in_ticks(plan, relation.tick)
-        values = [np.maximum(each, start + least) for (each, _), start in zip(drawn, starts, strict=True)]
+        if relation.sign > 0:
+            values = [np.maximum(each, start + least) for (each, _), start in zip(drawn, starts, strict=True)]
+        else:
+            limits = (ticks.rounded_down(plan, start - least, relation.tick) for start in starts)
+            values = [np.minimum(each, limit) for (each, _), limit in zip(drawn, limits, strict=True)]
         return self._on_grid(plan, values, slots, related, relation.tick, clamped=True)
 
     def _shifted(self, plan: ColumnPlan, shifted: Shifted) -> Drawn:

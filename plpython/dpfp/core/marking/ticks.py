@@ -1,12 +1,13 @@
 """Ordered values as whole numbers of one small unit, the tick, so that columns can be added and subtracted exactly."""
 
 from fractions import Fraction
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfp.core.arrays.numbers import FINITE, Numbers
-from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, MICROSECOND
+from dpfp.core.arrays.numbers import FINITE, Numbers, common_divisor
+from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, MICROSECOND, NUMBER_KINDS
 from dpfp.core.planning.domains import Grid, Vector
 from dpfp.core.planning.plans import After, ColumnPlan, Shifted
 
@@ -52,6 +53,15 @@ def of_codes(plan: ColumnPlan, codes: NDArray[np.integer], tick: Fraction) -> tu
     return np.array([int(number * scale) for number in domain.numbers or ()], np.int64)[codes * valid], valid
 
 
+def rounded_down(plan: ColumnPlan, values: Ticks, tick: Fraction) -> Ticks:
+    """The greatest that a marked column can show at or before each value, or else its least."""
+    domain, scale = plan.marking.domain, per_unit(plan, tick)
+    if isinstance(domain, Grid):
+        return values - (values - int(domain.origin * scale)) % int((plan.marking.rest_unit or domain.step) * scale)
+    points = of_codes(plan, np.arange(domain.size), tick)[0]
+    return points.take(np.searchsorted(points, values, side="right") - 1, mode="clip")
+
+
 def exactly(plan: ColumnPlan, vector: Vector, tick: Fraction) -> tuple[Ticks, Rows]:
     """The values as they were read, rounded up to ticks, and which rows have a finite one that can be counted so."""
     assert isinstance(vector, Numbers)
@@ -79,3 +89,34 @@ def of_true(plan: ColumnPlan, vector: Vector, tick: Fraction) -> tuple[Ticks, Ro
 def as_numbers(ticks: Ticks, valid: Rows, tick: Fraction) -> Numbers:
     """With NULL in the rows that are not valid."""
     return Numbers(ticks[valid], (~valid).astype(np.int8), tick)
+
+
+def _zone(plan: ColumnPlan) -> str | None:
+    domain = plan.marking.domain if plan.action == "mark" else None
+    return domain.zone if isinstance(domain, Grid) else None
+
+
+def _points(plan: ColumnPlan) -> list[Fraction]:
+    """Numbers of which all the column's values are sums."""
+    if plan.action != "mark":
+        return [plan.type.unit or Fraction(0)]
+    domain = plan.marking.domain
+    return (
+        [domain.point(0), plan.marking.rest_unit or domain.step, domain.point(domain.size - 1)]
+        if isinstance(domain, Grid)
+        else [*(domain.numbers or ())]
+    )
+
+
+def common_tick(plans: list[ColumnPlan]) -> Fraction | None:
+    """None if the columns cannot be compared, or not in 64 bits."""
+    kinds = {plan.type.kind for plan in plans}
+    if kinds == {"date"}:
+        return Fraction(1)
+    if kinds == {"time"} or all(plan.type.is_dated for plan in plans):
+        return MICROSECOND if len({_zone(plan) for plan in plans if plan.type.kind in CLOCK_KINDS}) == 1 else None
+    if not kinds <= NUMBER_KINDS or any(plan.action == "mark" and has_float_rests(plan) for plan in plans):
+        return None
+    points = [point for plan in plans for point in _points(plan)]
+    tick = reduce(common_divisor, points)
+    return tick if tick and max(map(abs, points)) / tick < LARGEST // 8 else None

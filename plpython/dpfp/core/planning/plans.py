@@ -41,11 +41,15 @@ class After:
 
 @dataclass(frozen=True)
 class NotBefore:
-    """Drawn by itself, then raised where it would be less than `least` after the first of `bases` that has a value."""
+    """Drawn by itself, then raised where it would be less than `least` after the first of `bases` that has a value.
+
+    With a `sign` of -1 the order is the other way round: it is lowered, to stay `least` before its base.
+    """
 
     bases: tuple[int, ...]
     tick: Fraction
     least: Fraction
+    sign: int = 1
 
 
 @dataclass(frozen=True)

@@ -114,8 +114,8 @@ class Planner:
         }
 
     def _possible_bases(self) -> dict[int, Column]:
-        """The public columns that a marked one may have to come after."""
-        named = {first for check in self.checks for first, _ in check.orders()}
+        """The public columns that a marked one may have to come after, or before."""
+        named = {name for check in self.checks for pair in check.orders() for name in pair}
         named.update(name for request in self.requests.values() for name in request.options.after or ())
         public = self._having("key") | self._having("keep") if self.settings.realistic and self.profiles else {}
         return {

@@ -29,6 +29,7 @@ class Draw:
     shown: NDArray[Any]
     raised: NDArray[np.bool_] | None = None  # the rows that may not show their draw, but a bound
     reach: float = 0  # about how many codes beyond it they drew, at most
+    lowered: bool = False  # whether that bound is an upper one
 
 
 class Axis:

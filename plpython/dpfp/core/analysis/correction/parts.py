@@ -145,10 +145,11 @@ class Part:
 
 
 def _raising(axis: Axis, key: Hashable, draw: Draw, counts: Floats, functions: Floats) -> Floats:
-    """Twice what the sums would change by, if the raised rows went back among those a little lower."""
+    """Twice what the sums would change by, if the raised rows went back among those a little further out."""
     raised = sums(axis.shown_points, counts * np.asarray(draw.raised), len(axis.mass))
-    order = np.argsort(axis.points[key])
-    codes, mass, functions = axis.points[key][order], axis.mass[order] + 1e-3, functions[order]
+    points = -axis.points[key] if draw.lowered else axis.points[key]
+    order = np.argsort(points)
+    codes, mass, functions = points[order], axis.mass[order] + 1e-3, functions[order]
     starts, ends = np.searchsorted(codes, codes - max(draw.reach, 1)), np.searchsorted(codes, codes, side="right")
     running = np.cumsum(np.pad(np.column_stack([mass, mass[:, None] * functions]), ((1, 0), (0, 0))), axis=0)
     lower = running[ends] - running[starts]

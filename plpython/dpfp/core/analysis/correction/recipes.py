@@ -133,11 +133,12 @@ class Recipe:
         return codes
 
     def _note_raised(self, draw: Draw, column: Column, bound: NotBefore, base: Column) -> None:
-        """What such a row drew is lost. It lay lower, by about the noise of both columns."""
+        """What such a row drew is lost. It lay further out, by about the noise of both columns."""
         own, other = _gap_units(column, bound), _gap_units(base, bound)
-        least = (self.shown[base][self.rows] + float(base.origin)) * other + float(bound.least)
-        below = (column.values_of(np.maximum(draw.shown - 1, 0)) + float(column.origin)) * own
-        draw.raised = (below < least) & (draw.shown > 0)
+        least = (self.shown[base][self.rows] + float(base.origin)) * other + bound.sign * float(bound.least)
+        beyond = np.clip(draw.shown - bound.sign, 0, column.plan.marking.domain.size - 1)
+        passing = bound.sign * ((column.values_of(beyond) + float(column.origin)) * own - least) < 0
+        draw.raised, draw.lowered = passing & (beyond != draw.shown), bound.sign < 0
         codes_per_code = _mean_step(base) * other / (_mean_step(column) * own)
         draw.reach = 3 * (_noise_scale(column) + _noise_scale(base) * codes_per_code)
 
