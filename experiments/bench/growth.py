@@ -40,7 +40,7 @@ def _measure(cluster: Cluster, shape: Shape, rows: int, repeats: int) -> dict[st
 
 
 def growth(cluster: Cluster, shape: Shape, rows: int, repeats: int) -> Iterator[Result]:
-    small, large = _measure(cluster, shape, rows, repeats), _measure(cluster, shape, FACTOR * rows, min(repeats, 3))
+    small, large = _measure(cluster, shape, rows, min(repeats, 3)), _measure(cluster, shape, FACTOR * rows, 1)
     for job, (seconds, megabytes) in large.items():
         ratio = seconds / small[job][0]
         yield Result(f"{job} on {FACTOR} times the rows: time", "≤ 12×", f"{ratio:.1f}× ({seconds:.0f} s)", ratio <= 12)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from experiments.bench.clock import medians
+from experiments.bench.clock import medians, seconds_and_megabytes
 from experiments.bench.tables import TEXT, Shape
 from sandbox.cluster import Connection
 from sandbox.datasets import NURSERY
@@ -161,3 +161,14 @@ def tracing(connection: Connection, shape: Shape, repeats: int) -> Iterator[Resu
     yield Result(
         "accuse 10,000 rows without the key", "well under a minute", f"{keyless:.1f} s, {outcome}", keyless < 30
     )
+    if shape.key == TEXT.key:
+        connection.execute(
+            f"CREATE TABLE shuffled AS SELECT {', '.join(shape.columns)} FROM leak ORDER BY md5(id::text)"
+        )
+        seconds, megabytes = seconds_and_megabytes(connection, _accuse(connection, "shuffled"))
+        yield Result(
+            "accuse all rows, shuffled and without the key",
+            "< 60 s and 300 MB",
+            f"{seconds:.1f} s, {megabytes:.0f} MB",
+            seconds < 60 and megabytes < 300,
+        )
