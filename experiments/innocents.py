@@ -34,22 +34,31 @@ def poll(rows: int) -> Table:
     return {"id": np.arange(rows)} | answers
 
 
+def badged(rows: int) -> Table:
+    random = np.random.default_rng(0)
+    labels = {name: random.choice([f"{name}{n}" for n in range(6)], rows) for name in "ab"}
+    badges = np.array([f"B{n}" for n in range(rows)])
+    return {"id": np.arange(rows), "badge": badges, "wage": random.integers(200, 900, rows)} | labels
+
+
 def _unkeyed(run: int, table: Table, random: Generator) -> Table:
     """In turn, so that rows are matched by a kept column, by their order and by their contents."""
-    if run % 3 == 0:
-        return leaks.shuffled(leaks.without_key(table), random)
-    leak = leaks.without_key(leaks.moved({name: table[name] for name in table if name != "badge"}, 0.01, random))
+    leak = {name: column for name, column in table.items() if name != "id" and (name != "badge" or run % 3 == 0)}
     return leak if run % 3 == 1 else leaks.shuffled(leak, random)
 
 
 def _summed(run: int, table: Table, random: Generator) -> Table:
-    return leaks.counted(table, list("abc")) if run % 2 else leaks.shuffled(leaks.without_key(table), random)
+    """Mostly as a GROUP BY, long or pivoted, and now and then as the shuffled rows themselves."""
+    if run % 5 == 0:
+        return leaks.shuffled(leaks.without_key(table), random)
+    counts = leaks.counted(table, list("abc"))
+    return leaks.pivoted(counts, "c") if run % 2 else counts
 
 
 METHODS: dict[str, tuple[Table, Callable[[int, Table, Generator], Table]]] = {
     "learned recodings": (people(200), lambda _, table, random: leaks.recoded(table, random)),
-    "rows without the key": (people(200) | {"badge": np.array([f"B{n}" for n in range(200)])}, _unkeyed),
-    "counts": (poll(3000), _summed),
+    "rows without the key": (badged(60), _unkeyed),
+    "counts": (poll(1500), _summed),
 }
 
 
