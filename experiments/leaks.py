@@ -159,7 +159,7 @@ def _binned(column: NDArray[Any]) -> NDArray[Any]:
 
 LABEL_RECODINGS = [_label_coded, _one_hot]
 NUMBER_RECODINGS: list[Callable[[NDArray[Any]], NDArray[Any]]] = [
-    lambda column: np.round((column - column.mean()) / column.std(), 6),
+    lambda column: np.round((column - column.mean()) / (column.std() or 1), 6),
     lambda column: np.round(np.log1p(column - column.min()), 6),
     lambda column: -column,
     lambda column: np.round(column * 0.3048, 4),
