@@ -1,5 +1,7 @@
+import contextlib
 import itertools
 
+import psycopg
 import pytest
 from hypothesis import settings
 
@@ -26,9 +28,19 @@ def cluster(installation):
         yield running
 
 
+def _roles(connection):
+    return {name for (name,) in connection.execute("SELECT oid::regrole::text FROM pg_roles")}
+
+
 def _database(cluster):
+    """Roles outlive a database, so those that it came with are dropped too, unless another still needs them."""
     with cluster.database(f"test_{next(_database_numbers)}") as connection:
+        earlier = _roles(connection)
         yield Database(connection)
+    with cluster.connect() as connection:
+        for role in _roles(connection) - earlier:
+            with contextlib.suppress(psycopg.errors.DependentObjectsStillExist):
+                connection.execute(f"DROP ROLE {role}")
 
 
 @pytest.fixture
