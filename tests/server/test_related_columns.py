@@ -219,7 +219,7 @@ def test_plain_noise_omits_what_names_a_parent_and_warns_of_the_rest(orders):
         ("tier", "categorical"),
         ("home", "omit"),
     ]
-    assert orders.said('repeats a value in all rows of one "customer", and each row gets its own noise: "tier"')
+    assert orders.said('repeats a value in the rows of one "customer", and each row gets its own noise: "tier"')
 
 
 def test_nothing_follows_a_foreign_key_unasked(orders):

@@ -111,15 +111,19 @@ def test_a_fact_of_a_parent_does_not_depend_on_what_varies_between_its_rows(visi
 
 
 def test_a_fact_that_changes_for_some_parents_is_still_judged_by_parents(visits):
-    visits.run("ALTER TABLE t ADD employer text, ADD insured boolean")
+    visits.run("ALTER TABLE t ADD employer text, ADD insured boolean, ADD married boolean")
     moved = "mod(person, 3) = 0 AND nth > 13"
     visits.run(
         f"UPDATE t SET employer = 'Firm ' || person || CASE WHEN {moved} THEN 'b' ELSE '' END WHERE person < 150"
     )
-    visits.run(f"UPDATE t SET insured = (hashint4(person) > 0) <> ({moved})")
+    for column, one_in in (("insured", 6), ("married", 2)):
+        visits.run(
+            f"UPDATE t SET {column} = (hashint4(person * {one_in}) > 0) <> (mod(person, {one_in}) = 0 AND nth > 13)"
+        )
     share(visits, {"person": "keep", "nth": "omit"})
     assert notes(visits)["employer"] == 'nearly unique to each "person"'
     assert notes(visits)["insured"] == 'drawn once per "person"'
+    assert visits.said('repeats a value in the rows of one "person", and each row gets its own noise: "married"')
 
 
 def test_plain_noise_says_what_it_distorts_and_the_call_in_its_hint_avoids_that(db):

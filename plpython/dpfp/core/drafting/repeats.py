@@ -160,6 +160,7 @@ def find_repeats(draft: Draft) -> None:
         if plan.action == "omit":
             draft.plans[position] = replace(plan, reason=f"nearly unique to each {describe(draft.plans, group)}")
         elif loose:
+            draft.averaged[position] = group
             continue
         elif once:
             draft.plans[position] = plan

@@ -102,11 +102,14 @@ def _cautions(draft: Draft, effects: Effects) -> dict[str, list[ColumnPlan]]:
 def _warn_about_rows(table: str, draft: Draft) -> None:
     for group in dict.fromkeys(draft.averaged.values()):
         parent = describe(draft.plans, group)
+        kept = draft.draws_once and all(place in draft.plans and draft.plans[place].action != "mark" for place in group)
         warn_about(
             (draft.plans[position].name for position, each in draft.averaged.items() if each == group),
-            f"{table} repeats a value in all rows of one {parent}, and each row gets its own noise",
+            f"{table} repeats a value in the rows of one {parent}, and each row gets its own noise",
             "A recipient who compares those rows learns more than epsilon says.",
-            f'With realistic => true, and {parent} set to "keep", such a value is drawn once.',
+            f'To have it drawn once, give it "per": [{parent}] in columns.'
+            if kept
+            else f'With realistic => true, and {parent} set to "keep", such a value is drawn once.',
         )
     if draft.corrected:
         said = (
