@@ -27,7 +27,7 @@ def _results(cluster: Cluster, shape: Shape, arguments: argparse.Namespace) -> I
     with cluster.database("refresh") as connection:
         shape.choose_noise(connection)
         yield from jobs.refreshing(connection, shape, arguments.rows, arguments.repeats)
-    if not arguments.no_growth:
+    if shape in (SHAPES[0], SHAPES[-1]) and not arguments.no_growth:  # the simplest and the hardest
         yield from growth.growth(cluster, shape, arguments.rows, arguments.repeats)
 
 

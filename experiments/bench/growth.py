@@ -32,10 +32,10 @@ def _measure(cluster: Cluster, shape: Shape, rows: int, repeats: int) -> dict[st
         connection.execute("CREATE TABLE leak AS TABLE dpfp_shares.source_sp_1")
         connection.execute("VACUUM")
         results["accuse"] = run("SELECT dpfp_accuse('leak')")
-        new_key = "-id" if shape.key == TEXT.key else "md5(id::text)::uuid"
-        connection.execute(f"UPDATE source SET id = {new_key} WHERE id IN (SELECT id FROM source LIMIT {rows // 100})")
-        connection.execute("VACUUM source")
-        results["refresh"] = run("SELECT dpfp_refresh('source')")
+        if shape.key == TEXT.key:  # new keys before all others, so that every row must move
+            connection.execute(f"UPDATE source SET id = -id WHERE id IN (SELECT id FROM source LIMIT {rows // 100})")
+            connection.execute("VACUUM source")
+            results["refresh"] = run("SELECT dpfp_refresh('source')")
         return results
 
 
