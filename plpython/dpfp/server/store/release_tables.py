@@ -17,14 +17,19 @@ if TYPE_CHECKING:
 _QUICK_TO_SORT = 20_000  # rows
 
 
+def revoke_all(target: str, acl: str, name: str) -> None:
+    """Take back every grant on an object. `acl` is a query for its privileges and its owner, given `name` as $1."""
+    query = f"""
+        SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS grantee
+        FROM ({acl}) AS object (privileges, owner), aclexplode(privileges) WHERE grantee <> owner
+    """
+    for row in db.rows(query, name):
+        db.run(f"REVOKE ALL ON {target} FROM {row['grantee']} CASCADE")
+
+
 def make_private(relation: str) -> None:
     """Take back every grant, such as those that default privileges make on a new relation."""
-    query = """
-        SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS grantee
-        FROM pg_class, aclexplode(relacl) WHERE oid = $1::regclass AND grantee <> relowner
-    """
-    for row in db.rows(query, relation):
-        db.run(f"REVOKE ALL ON {relation} FROM {row['grantee']} CASCADE")
+    revoke_all(relation, "SELECT relacl, relowner FROM pg_class WHERE oid = $1::regclass", relation)
 
 
 def create(release: "Release") -> None:

@@ -5,6 +5,7 @@ import plpy
 from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.server.postgres import db
 from dpfp.server.postgres.messages import literal
+from dpfp.server.store.release_tables import revoke_all
 
 
 def _is_ours(schema: str) -> bool | None:
@@ -15,12 +16,8 @@ def _is_ours(schema: str) -> bool | None:
 
 
 def _close_schema(schema: str) -> None:
-    query = """
-        SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS grantee
-        FROM pg_namespace, aclexplode(nspacl) WHERE nspname = $1::name AND grantee <> nspowner
-    """
-    for row in db.rows(query, schema):
-        db.run(f"REVOKE ALL ON SCHEMA {db.quote(schema)} FROM {row['grantee']} CASCADE")
+    acl = "SELECT nspacl, nspowner FROM pg_namespace WHERE nspname = $1::name"
+    revoke_all(f"SCHEMA {db.quote(schema)}", acl, schema)
 
 
 def open_schema(schema: str, comment: str, owner: str | None, reader: str | None) -> None:
