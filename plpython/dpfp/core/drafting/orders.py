@@ -11,8 +11,10 @@ from dpfp.core.drafting import gaps
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.marking.ticks import common_tick
 from dpfp.core.marking.true_values import TrueValues
+from dpfp.core.planning.datatypes import DAY
 from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore, Shifted
+from dpfp.core.planning.revising import made_from
 from dpfp.core.planning.settings import bad_option
 
 _LEAST_ROWS = 20  # in order, for that to be a rule
@@ -52,7 +54,7 @@ class _Order:
 
     @property
     def mean_gap(self) -> float:
-        seconds = 86400 if self.tick == 1 else 1  # so that gaps between dates and between times can be compared
+        seconds = DAY if self.tick == 1 else 1  # so that gaps between dates and between times can be compared
         return float(self.sums[0] * float(self.tick) * seconds / self.rows) if self.rows else math.inf
 
     def is_hopeless(self, rows: int) -> bool:
@@ -145,9 +147,7 @@ def _relate(draft: Draft, order: _Order) -> None:
 
 
 def _depends_on(draft: Draft, position: int) -> set[int]:
-    relation = draft.plans[position].marking.relation if draft.plans[position].action == "mark" else None
-    others = [relation.parent] if isinstance(relation, Follows) else _bases(draft, position)[1:]
-    return {position}.union(*(_depends_on(draft, other) for other in others))
+    return {position}.union(*(_depends_on(draft, other) for other in made_from(draft.plans[position])))
 
 
 def _lower_the_rest(draft: Draft, checked: set[tuple[int, int]]) -> None:

@@ -11,6 +11,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.arrays.hashing import Words
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.marking.batches import identities
 from dpfp.core.marking.true_values import TrueValues
@@ -20,7 +21,6 @@ from dpfp.core.planning.rules import FEW_NUMBERS
 from dpfp.core.planning.settings import bad_option
 
 Group = tuple[int, ...]  # the positions of the columns that name a row's parent
-Words = NDArray[np.uint64]
 
 _MOST_GROUPS = 24
 _MOST_CELLS = 1 << 20  # kept in memory, of some parents' rows
