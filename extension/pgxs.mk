@@ -1,7 +1,7 @@
 # Builds and installs the extension through PGXS. The Makefile runs this, and sets PG_CONFIG, BUILD and DPFP_VERSION.
 
 # Oldest first. Each gets a script that updates it straight to this version.
-RELEASED := 0.1.0
+RELEASED := 0.1.0 0.2.0
 
 INSTALL_SQL := $(BUILD)/dpfp--$(DPFP_VERSION).sql
 UPDATE_SQL := $(RELEASED:%=$(BUILD)/dpfp--%--$(DPFP_VERSION).sql)

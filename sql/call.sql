@@ -38,7 +38,7 @@ if "dpfp" not in sys.modules:
         )
     sys.path.insert(0, path)
 from dpfp.server.dispatch import dispatch
-return dispatch("0.2.0", operation, arguments)
+return dispatch("0.3.0", operation, arguments)
 $$;
 COMMENT ON FUNCTION dpfp.dispatch IS 'Internal: runs an operation and returns its result or its error';
 

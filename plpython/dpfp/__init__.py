@@ -1,3 +1,3 @@
 """Differentially private, fingerprinted table sharing for PostgreSQL."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

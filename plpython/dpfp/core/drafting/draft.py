@@ -35,7 +35,9 @@ class Draft:
     sample: Sample
     rows: int
     in_dataset: bool = False
+    link_to_subject: tuple[int, ...] = ()  # the columns that say whose row it is
     averaged: dict[int, tuple[int, ...]] = field(default_factory=dict)  # drawn in each row, though it repeats for these
+    mixed_parents: dict[int, int] = field(default_factory=dict)  # of a column with `per`: those whose rows differ
     corrected: dict[int, int] = field(default_factory=dict)  # rows that break a column's relation, as no copy does
     _sampled: dict[int, tuple[Domain, Codes]] = field(default_factory=dict)
 

@@ -2,10 +2,13 @@
 
 Noise drawn anew in each row could be averaged away, and a value that only one parent has would not look rare. So such
 a fact is drawn once for each parent, and is counted once for each.
+
+One draw has a price: a copy shows which of a parent's rows differ from the others. Among different people, that gives
+their values away. So it is inferred only for the rows of one person, or where no row differs.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -17,6 +20,7 @@ from dpfp.core.marking.batches import identities
 from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.plans import SUBJECT, ColumnPlan
+from dpfp.core.planning.profile import Profile
 from dpfp.core.planning.rules import FEW_NUMBERS
 from dpfp.core.planning.settings import bad_option
 
@@ -31,6 +35,8 @@ _TOLERANCE = 0.05  # of those: how many may differ, as when a customer has moved
 _WIDER_TOLERANCE = 1 / 3  # where the rows are enough to tell that from chance
 _LOOSE = 0.6  # up to here a value can still be one parent's, so its rarity is judged by parents
 _CHANCE_ROWS = 12
+_MANY_PARENTS = 20  # fewer are more likely to be departments or regions than customers
+_SMALL_PARENT = 100  # rows, on average
 
 
 def _parents(true: TrueValues, group: Group) -> tuple[Words, NDArray[np.bool_]]:
@@ -109,8 +115,11 @@ def _groups(draft: Draft) -> list[Group]:
     return [group for group in groups if not keys <= {*group}][:_MOST_GROUPS]
 
 
-def _inferred(draft: Draft) -> dict[int, tuple[Group, bool]]:
-    """For each fact the group with the fewest parents, a public one if there is any, and whether it repeats loosely."""
+def _suspected(draft: Draft) -> dict[int, list[tuple[Group, bool]]]:
+    """Return the groups in which each column repeats, and whether it does so only loosely.
+
+    Close repeats come first, then public groups, then those with the fewest parents.
+    """
     open_to_it = [plan.position for plan in draft.marked if draft.requests[plan.position].options.per is None]
     open_to_it = [position for position in open_to_it if not draft.plans[position].marking.relation]
     watched = [
@@ -127,7 +136,10 @@ def _inferred(draft: Draft) -> dict[int, tuple[Group, bool]]:
         for position, parents, loose in siblings.repeated()
         if parents > FEW_NUMBERS or (draft.draws_once and not loose and _is_public(draft, siblings.group))
     ]
-    return {position: (group, loose) for loose, *_, position, group in sorted(found, reverse=True)}
+    groups: dict[int, list[tuple[Group, bool]]] = {}
+    for loose, *_, position, group in sorted(found, reverse=True):
+        groups.setdefault(position, []).insert(0, (group, loose))
+    return groups
 
 
 def _declared(draft: Draft, plan: ColumnPlan) -> Group:
@@ -142,31 +154,73 @@ def describe(plans: Mapping[int, ColumnPlan], group: Group) -> str:
     return "person" if group == (SUBJECT,) else ", ".join(f'"{plans[position].name}"' for position in group)
 
 
-def find_repeats(draft: Draft) -> None:
-    """Plan each repeated fact again from one row of each parent. Plain noise keeps its plan, unless that exposes it."""
-    groups = _inferred(draft) | {
-        plan.position: (group, False) for plan in draft.marked if (group := _declared(draft, plan))
-    }
-    for position, (group, loose) in groups.items():
-        request, firsts = draft.requests[position], Firsts(group)
-        if not all(each == SUBJECT or draft.plans[each].action != "omit" for each in group):
-            continue
-        profile = request.new_profile()
-        for true in draft.values():
-            if len(rows := firsts.among(true, true.codes(position))):
-                profile.add(true.batch.vectors[position][rows])
-        once = draft.draws_once and _is_public(draft, group)
-        plan = request.final_plan(draft.server, profile)
+@dataclass
+class _Tally:
+    """All values of one column, by their parents in one group."""
+
+    profile: Profile  # of the first row of each pair of a parent and a value
+    rows: int  # that have a parent and a value
+    parents: int
+    mixed_parents: int  # whose rows do not all have the same value
+
+    @property
+    def is_exact_in_many_small_groups(self) -> bool:
+        return not self.mixed_parents and self.parents >= _MANY_PARENTS and self.rows <= _SMALL_PARENT * self.parents
+
+
+def _tally(draft: Draft, position: int, group: Group) -> _Tally:
+    firsts, profile = Firsts(group), draft.requests[position].new_profile()
+    rows, parent_of_each_pair = 0, [np.zeros(0, np.uint64)]
+    for true in draft.values():
+        codes = true.codes(position)
+        if len(first_rows := firsts.among(true, codes)):
+            profile.add(true.batch.vectors[position][first_rows])
+        parents, linked = _parents(true, group)
+        counted = linked & (codes >= 0)
+        rows += int(counted.sum())
+        parent_of_each_pair.append(parents[first_rows[counted[first_rows]]])
+    values_of_parent = np.unique(np.concatenate(parent_of_each_pair), return_counts=True)[1]
+    return _Tally(profile, rows, len(values_of_parent), int(np.sum(values_of_parent > 1)))
+
+
+def _is_one_person(draft: Draft, group: Group) -> bool:
+    """Whether the rows that agree in these columns are known to be about the same person."""
+    return group == (SUBJECT,) or (bool(draft.link_to_subject) and {*draft.link_to_subject} <= {*group})
+
+
+def _draw_once(draft: Draft, plan: ColumnPlan, group: Group, tally: _Tally) -> None:
+    repeats = max(draft.profiles[plan.position].filled / max(tally.profile.filled, 1), 1)
+    draft.plans[plan.position], draft.profiles[plan.position] = plan, tally.profile
+    draft.mark(plan.position, per=group, repeats=round(repeats, 3))
+    draft.averaged.pop(plan.position, None)
+    draft.mixed_parents[plan.position] = tally.mixed_parents
+
+
+def _plan_by_parents(draft: Draft, position: int, groups: list[tuple[Group, bool]]) -> None:
+    """Draw a column once for the first of these groups that allows it, or omit it if it names the parents of one."""
+    request = draft.requests[position]
+    for place, (group, loose) in enumerate(groups):
+        could_share = draft.draws_once and _is_public(draft, group) and not loose
+        is_shown = all(each == SUBJECT or draft.plans[each].action != "omit" for each in group)
+        if not is_shown or (place > 0 and not could_share):
+            return
+        tally = _tally(draft, position, group)
+        plan = request.final_plan(draft.server, tally.profile)
         if plan.action == "omit":
             draft.plans[position] = replace(plan, reason=f"nearly unique to each {describe(draft.plans, group)}")
-        elif loose:
-            draft.averaged[position] = group
-            continue
-        elif once:
-            draft.plans[position] = plan
-            draft.mark(
-                position, per=group, repeats=round(max(draft.profiles[position].filled / max(profile.filled, 1), 1), 3)
-            )
-        else:
-            draft.averaged[position] = group
-        draft.profiles[position] = profile
+            draft.averaged.pop(position, None)
+            return
+        may_share = request.options.per or _is_one_person(draft, group) or tally.is_exact_in_many_small_groups
+        if could_share and may_share:
+            _draw_once(draft, plan, group, tally)
+            return
+        draft.averaged.setdefault(position, group)
+        if not loose and not could_share:  # the plan stays, but its rare values are judged by parents
+            draft.profiles[position] = tally.profile
+
+
+def find_repeats(draft: Draft) -> None:
+    """Plan each repeated fact again from one row of each parent. Plain noise keeps its plan, unless that exposes it."""
+    declared = {plan.position: [(group, False)] for plan in draft.marked if (group := _declared(draft, plan))}
+    for position, groups in (_suspected(draft) | declared).items():
+        _plan_by_parents(draft, position, groups)

@@ -8,7 +8,6 @@ import numpy as np
 
 from dpfp.core.drafting import cautions, summaries
 from dpfp.core.drafting.draft import Draft
-from dpfp.core.drafting.repeats import describe
 from dpfp.core.marking.noise_effects import table_votes
 from dpfp.core.method.robustness import CONFIDENCE, Inquiry
 from dpfp.core.method.schemes import SCHEMES, Scheme
@@ -16,7 +15,7 @@ from dpfp.core.method.scoring import FALSE_ACCUSATION
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.profile import RARE
 from dpfp.server.postgres.messages import counted, listed, notice, warning
-from dpfp.server.sharing import hints, noise_warnings, trial_copy
+from dpfp.server.sharing import hints, noise_warnings, repeat_warnings, trial_copy
 from dpfp.server.sharing.advice import Effects, Named, warn_about, warn_if_personal
 from dpfp.server.store import sources
 
@@ -100,17 +99,7 @@ def _cautions(draft: Draft, effects: Effects) -> dict[str, list[ColumnPlan]]:
 
 
 def _warn_about_rows(table: str, draft: Draft) -> None:
-    for group in dict.fromkeys(draft.averaged.values()):
-        parent = describe(draft.plans, group)
-        kept = draft.draws_once and all(place in draft.plans and draft.plans[place].action != "mark" for place in group)
-        warn_about(
-            (draft.plans[position].name for position, each in draft.averaged.items() if each == group),
-            f"{table} repeats a value in the rows of one {parent}, and each row gets its own noise",
-            "A recipient who compares those rows learns more than epsilon says.",
-            f'To have it drawn once, give it "per": [{parent}] in columns.'
-            if kept
-            else f'With realistic => true, and {parent} set to "keep", such a value is drawn once.',
-        )
+    repeat_warnings.warn(table, draft)
     if draft.corrected:
         said = (
             f'"{draft.plans[position].name}" in {counted(rows, "row")}' for position, rows in draft.corrected.items()

@@ -141,11 +141,15 @@ class Planner:
         keys = (tuple(self.positions[name] for name in key.columns) for key in self.relation.foreign_keys)
         return list(dict.fromkeys(keys))
 
+    def _link_to_subject(self) -> tuple[int, ...]:
+        return ()
+
     def settle(self, snapshot: Snapshot, keys: ReleaseKeys) -> Planned:
         plans = {position: plan or self._final_plan(self.requests[position]) for position, plan in self.early.items()}
         draft = Draft(
             *(self.settings, TypeChecks(), self.requests, self.profiles, plans, self._foreign_keys(), self.checks),
             *(lambda: db.interruptible(snapshot.batches), self.sample, snapshot.rows, self.in_dataset),
+            self._link_to_subject(),
         )
         settle(draft, keys)
         if self.settings.realistic:

@@ -70,6 +70,7 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
         loading.load(release, _marked(snapshot, marker, changes.new), added, snapshot.order, adding=True)
         advice.check_domains(release.shown, marker.effects, release.source.settings)
         _note_later_dates(release, marker)
+        releases.warn_of_shared_draws(release, has_new_rows=True)
     _note_turnover(release, snapshot.rows, added, changes)
     release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + changes.removed - changes.returned
     release.save(marker)

@@ -75,6 +75,8 @@ def add(holder: Source, history: list[Release], stem: str, recipient: str) -> Sh
     added = shares.add(
         holder, recipient, choice, threshold, views.free_names(stem, holder.id, recipient, holder.is_dataset)
     )
+    for release in current:
+        releases.warn_of_shared_draws(release)
     if holder.recipients == 1:
         _announce(holder, current)
     return added

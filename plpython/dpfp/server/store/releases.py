@@ -159,8 +159,8 @@ def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], 
     source.release += 1
     epsilon = max((plan.marking.epsilon for plan in plans if plan.action == "mark"), default=0.0)
     query = f"""
-        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt, in_order)
-        VALUES ($1, $2, $3, $4, $5, true) RETURNING {_FIELDS}
+        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt, in_order, shared_draws)
+        VALUES ($1, $2, $3, $4, $5, true, '{{}}') RETURNING {_FIELDS}
     """
     release = Release(source, **db.rows(query, source.id, source.release, epsilon, key_columns, salt)[0])
     save_plans(release, plans)
@@ -192,6 +192,16 @@ def withhold(release: Release, positions: set[int]) -> None:
     query = "UPDATE dpfp_private.columns SET withheld = (place = ANY ($2::int[])) WHERE release_id = $1"
     db.run(query, release.id, sorted(positions))
     release.withheld = positions
+
+
+@elevated
+def warn_of_shared_draws(release: Release, has_new_rows: bool = False) -> None:
+    """Warn if an inferred "per" gives one draw to rows that may be different people's. New rows are examined first."""
+    if not any(plan.marking.per for plan in release.having("mark")):
+        return
+    if has_new_rows:
+        db.run("UPDATE dpfp_private.releases SET shared_draws = NULL WHERE id = $1", release.id)
+    db.run("SELECT dpfp_private.warn_of_shared_draws($1::int)", release.id)
 
 
 def drop_unshared(source: Source) -> None:

@@ -60,6 +60,9 @@ class MemberPlanner(Planner):
         links = (tuple(self.positions[name] for name in link.columns) for link in self.member.links)
         return list(dict.fromkeys([*links, *super()._foreign_keys()]))
 
+    def _link_to_subject(self) -> tuple[int, ...]:
+        return tuple(self.positions[name] for link in self.member.links if link.to_subject for name in link.columns)
+
     def disguises(self, secret: bytes) -> dict[int, Disguise]:
         return {
             position: Disguise(secret, pseudonym, request.column.type.kind)
