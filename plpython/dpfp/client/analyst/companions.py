@@ -21,7 +21,8 @@ a fingerprint that says whose copy this is. Any one value may be wrong. NULL has
 settings that lie beside each file, and give standard errors. `dpfp tabulate --help` says how. Do not choose rows by a
 column with noise first, and do not edit the file: both bring the bias back.
 
-ε says how well a value is hidden, and a smaller one hides better.
+ε says how well a value is hidden, and a smaller one hides better. For a date from which a duration is measured, it is
+for moving both ends together.
 """
 
 
@@ -122,7 +123,8 @@ def codebook_text(copies: Mapping[str, Json]) -> str:
             "|---|---|---|---|---|",
         ]
         for column in settings["columns"]:
-            epsilon = f"{column['epsilon']:.3g}" if "epsilon" in column else ""
+            figure = "epsilon_full_range" if "follows" in column else "epsilon"  # a lookup has no distance of its own
+            epsilon = f"{float(column[figure]):.3g}" if figure in column else ""
             cells = [_plain(column["name"]), _plain(column["type"]), " ".join(_treatment(column, settings))]
             lines.append(f"| {' | '.join([*cells, epsilon, _values(column)])} |")
     return "\n".join(lines) + "\n"

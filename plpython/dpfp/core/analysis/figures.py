@@ -20,7 +20,7 @@ from dpfp.core.method.robustness import Inquiry
 from dpfp.core.method.schemes import SCHEMES
 from dpfp.core.planning.datatypes import CLOCK_KINDS
 from dpfp.core.planning.domains import Grid
-from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.plans import ColumnPlan, Loss
 from dpfp.core.planning.settings import Settings, check_probability
 
 
@@ -75,15 +75,17 @@ class Report:
     settings: Settings
     recipients: int
     threats: Threats
+    loss: Mapping[int, Loss]
     changed: Mapping[int, float] = field(default_factory=dict)  # of related columns, which have no closed form
 
     def _loss(self, plan: ColumnPlan) -> float:
-        return plan.marking.epsilon_full_range + self.settings.accountant.epsilon_svt
+        return self.loss[plan.position].full_range + self.settings.accountant.epsilon_svt
 
     def _pooled(self, plan: ColumnPlan) -> float:
         """Across the range. The weights' part does not grow with the distance, but that of the draws may double."""
-        near, far = plan.epsilons
-        return far * (2 if plan.marking.weights and far > near else plan.marking.epsilon_pooled / near)
+        loss = self.loss[plan.position]
+        has_weights = any(each.marking.drawn and each.marking.drawn.weights for each in self.plans)
+        return loss.full_range * (2 if has_weights and loss.full_range > loss.epsilon else loss.pooled / loss.epsilon)
 
     def accuracy(self, plan: ColumnPlan) -> Iterator[Figure]:
         histogram = self.histograms[plan.position]
@@ -97,11 +99,12 @@ class Report:
             yield Figure("error", plan.name, *bounds.error(histogram, step), f"mean absolute error, in {unit}")
 
     def _epsilon_for_target(self, quantity: str, plan: ColumnPlan, odds: float, attacker: str) -> Figure:
-        target, (near, far) = self.threats.target_inference, plan.epsilons
+        target, near, far = self.threats.target_inference, plan.marking.epsilon, self.loss[plan.position].full_range
         epsilon = (bounds.epsilon_for_inference(odds, target) - self.settings.accountant.epsilon_svt) * near / far
         if epsilon > 0:
             return Figure(quantity, plan.name, epsilon, note=f"largest epsilon that keeps {attacker} within {target:g}")
-        reason = "the upper bits are unprotected" if math.isinf(far) else f"the odds alone reach {target:g}"
+        exposed = "the upper bits are unprotected" if plan.mechanism_name == "bitwise" else "some values are told apart"
+        reason = exposed if math.isinf(far) else f"the odds alone reach {target:g}"
         return Figure(quantity, plan.name, None, note=f"none: {reason}")
 
     def inference(self, plan: ColumnPlan) -> Iterator[Figure]:
@@ -109,7 +112,7 @@ class Report:
         note = f"most confidence in a value that one copy gives, from odds of {odds:g}"
         yield Figure("inference", name, bounds.inference(odds, self._loss(plan)), note=note)
         if plan.mechanism_name in ("ordinal", "ranked"):
-            nearby = bounds.inference(odds, plan.marking.epsilon + svt)
+            nearby = bounds.inference(odds, self.loss[plan.position].epsilon + svt)
             yield Figure("inference_nearby", name, nearby, note="the same, against a value within the sensitivity")
         pooled = math.inf if self.settings.scheme == "paper" else self._pooled(plan) + self.recipients * svt
         note = "the same, from all copies of a release"

@@ -1,14 +1,14 @@
 """The figures of a preview, from a trial copy that is drawn in memory under a key that protects nothing."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dpfp.core.analysis.distributions import Distribution
-from dpfp.core.drafting.summaries import summary
+from dpfp.core.drafting import summaries
 from dpfp.core.drafting.trial import TRIAL_KEYS
 from dpfp.core.errors import Refusal
 from dpfp.core.marking.batches import SourceBatch
@@ -21,6 +21,7 @@ from dpfp.core.method.robustness import Inquiry
 from dpfp.core.method.schemes import SCHEMES
 from dpfp.core.method.scoring import FALSE_ACCUSATION
 from dpfp.core.method.svt import Densities
+from dpfp.core.planning import losses
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
 
@@ -66,23 +67,26 @@ class Trial:
             drawing = Drawing(self.scheme, TRIAL_KEYS, TRIAL_KEYS, TrueValues(self.by_position, batch))
             for position, each in counted.items():
                 each.add(batch.vectors[position], drawing.true.encode(position), drawing.column(position).marks.first)
-        hidden: dict[str, Any] = {"action": "omit", "marked_by": None, "formula": None}
+        rows = summaries.rows(self.by_position, self.effects, bool(self.settings.realistic))
+        omitted = {"action": "omit", "mechanism": "omit", "note": None, "expected_changed": None}
         return [
-            summary(plan, self.by_position, self.effects, bool(self.settings.realistic))
+            row
             | {"action": plan.action, "type": plan.type.sql, "pseudonym": bool(plan.pseudonym), "live": plan.live}
             | {"distribution": counted[plan.position].result() if plan.position in counted else None}
-            for plan in (replace(each, **hidden) if each.position in self.withheld else each for each in self.plans)
+            | (omitted if plan.position in self.withheld else {})
+            for plan, row in zip(self.plans, rows, strict=True)
         ]
 
 
 def _privacy(trials: Sequence[Trial], settings: Settings, recipients: int) -> dict[str, float]:
     """As dpfp.budget has them for one release, once all recipients have their copies."""
-    markings, svt = [plan.marking for trial in trials for plan in trial.marked], settings.accountant.epsilon_svt
-    return {
-        "epsilon_copy": max(marking.epsilon for marking in markings) + svt,
-        "epsilon_pooled": settings.accountant.pooled([max(each.epsilon_pooled for each in markings) / 2], recipients),
-        "epsilon_full_range": max(marking.epsilon_full_range for marking in markings) + svt,
-        "epsilon_row": max(sum(plan.marking.epsilon + svt for plan in trial.marked) for trial in trials),
+    tables = [
+        [loss for position, loss in losses.of_columns(trial.plans).items() if position not in trial.withheld]
+        for trial in trials
+    ]
+    half = max(loss.pooled for table in tables for loss in table) / 2
+    return losses.of_copy(tables, settings.accountant.epsilon_svt) | {
+        "epsilon_pooled": settings.accountant.pooled([half], recipients),
         "max_recipients": recipients,
     }
 

@@ -10,7 +10,7 @@ from dpfp.core.method.mechanisms import Bitwise, Mechanism, Ordinal
 from dpfp.core.method.realistic import Ranked, Realistic
 from dpfp.core.planning.datatypes import DataType
 from dpfp.core.planning.domains import Domain, Labels
-from dpfp.core.planning.plans import SUBJECT, After, ColumnPlan, Follows, Joint, Marking, NotBefore, Related
+from dpfp.core.planning.plans import SUBJECT, After, ColumnPlan, Follows, Joint, Loss, Marking, NotBefore, Related
 
 FORMAT = 1
 NUMBER = DataType("numeric", "numeric", "numeric")  # of a gap
@@ -47,7 +47,8 @@ def _noise(mechanism: Mechanism) -> dict[str, Any]:
         measured = mechanism.measured
         weights = {"epsilon_weights": measured.epsilon, "weights": list(measured.counts)}
         if isinstance(mechanism, Ranked):
-            return weights | {"edges": list(measured.edges), "by_rows": mechanism.by_rows}
+            width = {"median_width": mechanism.sensitivity} if mechanism.by_rows else {}
+            return weights | {"edges": list(measured.edges), "by_rows": mechanism.by_rows} | width
         return weights
     if isinstance(mechanism, Bitwise):
         return {"bits": mechanism.bits, "flip": mechanism.flip_probability}
@@ -102,8 +103,11 @@ def _related_to(marking: Marking) -> tuple[int, ...]:
     return marking.per
 
 
-def describe(plan: ColumnPlan, names: Mapping[int, str]) -> dict[str, Any]:
-    """An element of "columns" in dpfp_settings(). `names` has the view's columns, by position."""
+def describe(plan: ColumnPlan, names: Mapping[int, str], loss: Loss | None = None) -> dict[str, Any]:
+    """Return an element of "columns" in dpfp_settings().
+
+    `names` has the view's columns, by position. `loss` is the column's among those of its table, if that is known.
+    """
     assert plan.action != "omit", "even the name of an omitted column is private"
     datatype = plan.type
     described: dict[str, Any] = {"name": plan.name, "type": datatype.sql, "mechanism": plan.mechanism_name}
@@ -112,7 +116,7 @@ def describe(plan: ColumnPlan, names: Mapping[int, str]) -> dict[str, Any]:
     if plan.action != "mark":
         return described | ({"pseudonym": True} if plan.pseudonym else {})
     marking = plan.marking
-    described |= _marking(datatype, marking)
+    described |= _marking(datatype, marking) | ({"epsilon_full_range": loss.full_range} if loss else {})
     if not names.keys() >= {*_related_to(marking)} - {SUBJECT}:  # one of them has been omitted since
         return described | {"correctable": False}
     if marking.relation:

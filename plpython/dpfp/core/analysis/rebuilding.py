@@ -73,6 +73,7 @@ def _domain(datatype: DataType, domain: Json) -> Domain:
 def _marking(datatype: DataType, column: Json) -> Marking:
     domain, noise, epsilon = _domain(datatype, column["domain"]), column["noise"], float(column["epsilon"])
     steps = parse_decimal(column["sensitivity"] or "1") / (domain.step if isinstance(domain, Grid) else 1)
+    steps = noise.get("median_width", steps)
     marking = Marking(column["mechanism"], domain, "settings", epsilon, int(steps), last=column["domain"].get("last"))
     if "rest_unit" in column["domain"]:
         marking = replace(marking, rest_unit=parse_decimal(column["domain"]["rest_unit"]))

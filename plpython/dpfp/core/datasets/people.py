@@ -82,11 +82,8 @@ class Losses:
             people = np.where(person.present, self._index.find(np.asarray(person.values).view(np.uint64)), -1)
             losses = np.zeros(len(batch))
             for plan in marked:
-                codes, relation, loss = (
-                    true.codes(plan.position),
-                    plan.marking.relation,
-                    plan.marking.epsilon + self._svt,
-                )
+                codes, relation = true.codes(plan.position), plan.marking.relation
+                loss = plan.marking.epsilon + self._svt + (plan.other_draws.epsilon if plan.other_draws else 0)
                 drawn = codes != MISSING
                 if isinstance(relation, Shifted):
                     self._shift[people[drawn]] = loss

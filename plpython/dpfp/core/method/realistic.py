@@ -159,6 +159,14 @@ class Ranked(Realistic):
         return low
 
     @cached_property
+    def narrowest_reach(self) -> int:
+        """The most codes by which two values may differ, anywhere in the domain, with ε holding between them."""
+        firsts = self._first_codes(np.arange(self.plain.size + STEPS + 1))
+        last_at_point, first_too_far = firsts[1:-STEPS] - 1, firsts[STEPS + 1 :]
+        both_exist = (last_at_point >= 0) & (first_too_far < self.size)
+        return int((first_too_far - last_at_point)[both_exist].min(initial=self.size)) - 1
+
+    @cached_property
     def _ranking(self) -> tuple[Floats, Floats, Floats]:
         """The rank at which each point of the line begins; then ranks, and the codes that are shown at them."""
         edges, length = self.edges.astype(np.float64), self.plain.size

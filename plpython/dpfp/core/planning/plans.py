@@ -110,6 +110,7 @@ class Marking:
 
     @property
     def epsilon_full_range(self) -> float:
+        """Of this column's own draws. losses.py adds what other columns reveal of its value."""
         if self.rest_unit:  # two values with different rests are told apart
             return math.inf
         return max(marking.mechanism.epsilon_full_range for marking in (self, self.drawn or self))
@@ -120,7 +121,10 @@ class Marking:
 
     @property
     def sensitivity_in_units(self) -> Fraction:
-        return self.sensitivity * (self.domain.step if isinstance(self.domain, Grid) else Fraction(1))
+        """The distance within which ε holds everywhere in the domain."""
+        mechanism = self.mechanism
+        steps = mechanism.narrowest_reach if isinstance(mechanism, Ranked) and self.by_rows else self.sensitivity
+        return steps * (self.domain.step if isinstance(self.domain, Grid) else Fraction(1))
 
     @property
     def reach(self) -> Fraction | None:
@@ -149,6 +153,18 @@ class Pseudonym:
 
 
 @dataclass(frozen=True)
+class Loss:
+    """ε for one entry: in one copy, in all copies of a release together, and in one copy between any two values."""
+
+    epsilon: float
+    pooled: float
+    full_range: float
+
+    def __add__(self, other: "Loss") -> "Loss":
+        return Loss(self.epsilon + other.epsilon, self.pooled + other.pooled, self.full_range + other.full_range)
+
+
+@dataclass(frozen=True)
 class ColumnPlan:
     """`action` is "key", "keep", "omit", "mark" or "compute". `position` counts from 1, in the source's order."""
 
@@ -161,6 +177,7 @@ class ColumnPlan:
     formula: Formula | None = None
     live: bool = False  # a kept column that a refresh updates: either end of a link, or part of a public table
     pseudonym: Pseudonym | None = None
+    other_draws: Loss | None = None  # what the same values have cost in this release under another name
 
     @property
     def marking(self) -> Marking:
@@ -182,13 +199,6 @@ class ColumnPlan:
     @property
     def noise_name(self) -> str:
         return self.marking.label or self.name
-
-    @property
-    def epsilons(self) -> tuple[float, float]:
-        """Between values within the sensitivity, and between any two."""
-        if self.action == "mark":
-            return self.marking.epsilon, self.marking.epsilon_full_range
-        return (0.0, 0.0) if self.action in ("omit", "compute") else (math.inf, math.inf)
 
     def to_json(self) -> dict[str, Any]:
         return {"marked_by": None, "reason": None} | plan_json.dump(self)

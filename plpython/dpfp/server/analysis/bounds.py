@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from dpfp.core.analysis import correlations
 from dpfp.core.analysis.correlations import MOST_COLUMNS, Classes, KeptValues, Odds, Pairs
 from dpfp.core.analysis.figures import Figure, Report, Threats
+from dpfp.core.planning import losses
 from dpfp.core.planning.domains import Domain
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, both_given, check_limits
@@ -124,7 +125,8 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
         )
         histograms = {position: effect.histogram for position, effect in effects.items()}
         changed = {plan.position: effects[plan.position].expected_changed for plan in marked if plan.marking.relation}
-        report = Report(marked, histograms, snapshot.rows, settings, max_recipients, threats, changed)
+        loss = losses.of_columns(release.plans if release else plans)
+        report = Report(marked, histograms, snapshot.rows, settings, max_recipients, threats, loss, changed)
         return [figure._asdict() for figure in _figures(report, snapshot, kept)]
 
     return as_role(relation.owner, work_out)

@@ -7,6 +7,7 @@ from dpfp.core.analysis import public
 from dpfp.core.datasets.links import Link
 from dpfp.core.errors import NOT_PERMITTED, UNDEFINED_COLUMN, UNDEFINED_OBJECT, Refusal
 from dpfp.core.method.mechanisms import Codes
+from dpfp.core.planning import losses
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.server.postgres import batches, db, fields
 from dpfp.server.postgres.catalog import Relation
@@ -28,11 +29,13 @@ class Copy:
     key_columns: list[str]
     plans: list[ColumnPlan]
     names: dict[int, str]  # of all the view's columns, by position
+    stored: list[ColumnPlan]  # all the release's columns, which can add to the loss of those that are shown
     has_lost_rows: bool
     member: db.Row  # its name and links, in a dataset
 
     def settings(self) -> db.Row:
-        columns = [public.describe(plan, self.names) for plan in self.plans]
+        found = losses.of_columns(self.stored)
+        columns = [public.describe(plan, self.names, found.get(plan.position)) for plan in self.plans]
         settings = {"format": public.FORMAT, "scheme": self.scheme, "key_columns": self.key_columns, "columns": columns}
         weighed = any(plan.action == "mark" and (plan.marking.drawn or plan.marking).weights for plan in self.plans)
         return settings | self.member | ({"rows_withdrawn": self.has_lost_rows} if weighed else {})
@@ -76,7 +79,8 @@ def _shown_by(view: Relation, readable: set[str]) -> Copy:
     shown = release.shown
     plans, names = [plan for plan in shown if plan.name in readable], {plan.position: plan.name for plan in shown}
     member = public.describe_member(view.name, _links(source, release), names.values()) if source.dataset_id else {}
-    return Copy(view, source.settings.scheme, release.key_columns, plans, names, release.hidden_rows > 0, member)
+    has_lost_rows = release.hidden_rows > 0
+    return Copy(view, source.settings.scheme, release.key_columns, plans, names, release.plans, has_lost_rows, member)
 
 
 def get(oid: int | None) -> Copy:

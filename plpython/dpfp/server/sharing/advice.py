@@ -6,6 +6,7 @@ from statistics import fmean
 from dpfp.core.drafting import cautions, summaries
 from dpfp.core.errors import INVALID_DATA, Refusal
 from dpfp.core.marking.noise_effects import NoiseEffect
+from dpfp.core.planning import losses
 from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.lists import LISTED_SHARE
 from dpfp.core.planning.plans import ColumnPlan
@@ -21,10 +22,7 @@ Named = Mapping[str, ColumnPlan]  # by the name that messages use
 
 def summary_rows(plans: Sequence[ColumnPlan], effects: Effects, settings: Settings) -> list[db.Row]:
     by_position = {plan.position: plan for plan in plans}
-    return [
-        summaries.summary(plan, by_position, effects, bool(settings.realistic and not settings.changed))
-        for plan in plans
-    ]
+    return summaries.rows(by_position, effects, bool(settings.realistic and not settings.changed))
 
 
 def check_domains(plans: Sequence[ColumnPlan], effects: Effects, settings: Settings) -> None:
@@ -75,18 +73,31 @@ def warn_if_personal(named: Named) -> None:
             )
 
 
-def announce(name: str, rows: int, named: Named, changed: Sequence[float], public: Sequence[str]) -> None:
-    """What leaves with a first share. `changed` has the share of entries that change in each marked column."""
-    marked = {column: plan.marking for column, plan in named.items() if plan.action == "mark"}
-    least, most = (extreme(marking.epsilon for marking in marked.values()) for extreme in (min, max))
+def announce(
+    name: str, rows: int, tables: Mapping[str, Sequence[ColumnPlan]], changed: Sequence[float], public: Sequence[str]
+) -> None:
+    """Tell the owner what leaves with a first share.
+
+    `tables` has the plans of each private table, by the prefix of its columns' names. `changed` has the share of
+    entries that change in each marked column.
+    """
+    named, marked, nearby, starts = {}, {}, [], []
+    for prefix, columns in tables.items():
+        plans = {plan.position: plan for plan in columns}
+        named |= {prefix + plan.name: plan for plan in columns}
+        for position, loss in losses.of_columns(columns).items():
+            marked[prefix + plans[position].name] = loss
+            if losses.holds_nearby_only(plans[position], plans):
+                nearby.append(prefix + plans[position].name)
+        starts += [prefix + plans[start].name for start in losses.durations(plans) if plans[start].action == "mark"]
+    least, most = (extreme(loss.epsilon for loss in marked.values()) for extreme in (min, max))
     unmarked = {column: plan for column, plan in named.items() if plan.action in ("key", "keep")}
     lists = {
         "Shared as they are: {}.": quoted(column for column, plan in unmarked.items() if not plan.pseudonym),
         "Shown as pseudonyms: {}.": quoted(column for column, plan in unmarked.items() if plan.pseudonym),
         "Shared whole: {}.": quoted(public),
-        "In {}, epsilon holds between nearby values only.": quoted(
-            column for column, marking in marked.items() if marking.mechanism_name in ("ordinal", "ranked")
-        ),
+        "In {}, epsilon holds between nearby values only.": ", ".join(f'"{column}"' for column in nearby),
+        "Moving {} alone changes a duration too, which costs up to epsilon_full_range.": quoted(starts),
         "Recipients can read the domains, and these were taken from the data: {}.": ", ".join(
             f'"{column}"' for column, plan in named.items() if cautions.is_inferred(plan)
         ),

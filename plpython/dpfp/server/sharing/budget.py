@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 from dpfp.core.errors import BUDGET_EXCEEDED, Refusal
-from dpfp.core.planning.plans import Marking
+from dpfp.core.planning import losses
+from dpfp.core.planning.plans import Loss
 from dpfp.core.planning.settings import check_limits
 from dpfp.server.postgres.messages import counted
 from dpfp.server.postgres.operations import operation
@@ -42,31 +43,28 @@ def _enforce(source: Source, epsilons: Sequence[float]) -> None:
         )
 
 
-def _markings(history: Sequence[Release]) -> list[list[Marking]]:
-    """For each number of a release, those of all members."""
+def _losses(history: Sequence[Release]) -> list[list[list[Loss]]]:
+    """Return the losses of the marked columns: for each number of a release, and in it for each table."""
     return [
-        [plan.marking for release in history if release.number == number for plan in release.having("mark")]
+        [list(losses.of_columns(release.plans).values()) for release in history if release.number == number]
         for number in sorted({release.number for release in history})
     ]
 
 
-def _halves(history: Sequence[Release]) -> list[float]:
+def _halves(by_number: Sequence[list[list[Loss]]]) -> list[float]:
     """Half of each release's pooled loss. The accountant doubles it, as it does the ε of two independent candidates."""
-    return [max(marking.epsilon_pooled for marking in each) / 2 for each in _markings(history)]
+    return [max(loss.pooled for table in tables for loss in table) / 2 for tables in by_number]
 
 
 def account(source: Source, history: Sequence[Release]) -> None:
     """Store a locked holder's new counts and limits, or refuse them. `history` is all releases of all its members."""
-    accountant, svt = source.settings.accountant, source.settings.accountant.epsilon_svt
-    by_number, halves = _markings(history), _halves(history)
-    epsilons = [max(marking.epsilon for marking in each) for each in by_number]
+    accountant, by_number = source.settings.accountant, _losses(history)
+    halves = _halves(by_number)
+    epsilons = [max(loss.epsilon for table in tables for loss in table) for tables in by_number]
     _enforce(source, halves)
-    figures = {
-        "epsilon_copy": max(epsilons) + svt,
+    figures = losses.of_copy((table for tables in by_number for table in tables), accountant.epsilon_svt) | {
         "epsilon_pooled": accountant.pooled(halves, source.recipients),
         "epsilon_nominal": accountant.nominal(epsilons, source.recipients),
-        "epsilon_full_range": max(marking.epsilon_full_range for each in by_number for marking in each) + svt,
-        "epsilon_row": max(sum(plan.marking.epsilon + svt for plan in each.having("mark")) for each in history),
         "delta": accountant.delta,
         "max_recipients": source.max_recipients,
         "max_epsilon": _max_epsilon(source, halves),
@@ -90,12 +88,12 @@ def set_budget(oid: int, max_recipients: int | None, max_epsilon: float | None) 
 
 
 def limit(holder: Source) -> float:
-    return _max_epsilon(holder, _halves(datasets.history(holder)))
+    return _max_epsilon(holder, _halves(_losses(datasets.history(holder))))
 
 
 def needed_for_reissue(holder: Source, half: float | None = None) -> float | None:
     """The max_epsilon that one more release needs, if the present one is too low. By default it is like the last."""
-    halves, accountant = _halves(datasets.history(holder)), holder.settings.accountant
+    halves, accountant = _halves(_losses(datasets.history(holder))), holder.settings.accountant
     more = [*halves, half or halves[-1]]
     if not holder.recipients or accountant.enforced(more, holder.recipients) <= _max_epsilon(holder, halves):
         return None

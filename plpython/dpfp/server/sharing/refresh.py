@@ -17,7 +17,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import counted, notice, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, budget, hints, issuing, migrations
+from dpfp.server.sharing import advice, budget, hints, issuing, migrations, restating
 from dpfp.server.sharing.planning import key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
 from dpfp.server.store import comparison, configuration, datasets, loading, releases, row_order, shares, sources
@@ -148,5 +148,6 @@ def _reissue(history: list[Release]) -> db.Row:
 def refresh(oid: int, reissue: bool | None) -> db.Row:
     source = sources.lock(sources.get(oid))
     relation, history = source.table(), releases.of(source)
+    restating.restate(source, history)
     counts = _reissue(history) if reissue else as_role(relation.owner, lambda: _follow_table(relation, history[-1]))
     return {"release": source.release, **counts}

@@ -10,7 +10,7 @@ from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import literal
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import adopt, advice, budget, hints, issuing
+from dpfp.server.sharing import adopt, advice, budget, hints, issuing, restating
 from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.store import releases, shares, sources, views
 from dpfp.server.store.releases import Release
@@ -49,19 +49,20 @@ def get(source: Source, recipient: str) -> Share:
 def _announce(holder: Source, current: list[Release]) -> None:
     """A public table's columns are not listed."""
     private = [release for release in current if not release.source.details.get("public")]
-    named: dict[str, ColumnPlan] = {}
+    tables: dict[str, list[ColumnPlan]] = {}
     changed = []
     for release in private:
         prefix, summaries = f"{release.source.details['name']}." if holder.is_dataset else "", release.summaries()
-        named |= {prefix + plan.name: plan for plan in release.plans}
+        tables[prefix] = release.plans
         changed += [summaries[plan.position]["expected_changed"] for plan in release.having("mark")]
     public = [release.source.details["name"] for release in current if release not in private]
-    advice.announce(holder.name, sum(release.rows for release in private), named, changed, public)
+    advice.announce(holder.name, sum(release.rows for release in private), tables, changed, public)
 
 
 def add(holder: Source, history: list[Release], stem: str, recipient: str) -> Share:
     """Charge a new recipient of a table or a dataset, and choose their fingerprint."""
     current, settings = [release for release in history if release.number == holder.release], holder.settings
+    restating.restate(holder, history)
     holder.recipients += 1
     budget.account(holder, history)
     least = sum(release.least_density for release in current)

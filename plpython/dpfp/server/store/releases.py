@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from dpfp.core.datasets.links import Link
-from dpfp.core.drafting.summaries import domain_text
+from dpfp.core.drafting.summaries import domain_text, guarantees
 from dpfp.core.marking.marker import Marker
 from dpfp.core.method.keys import ReleaseKeys
 from dpfp.core.method.svt import Densities
@@ -19,7 +19,7 @@ from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import Source
 
 _FIELDS = """
-    id, number, epsilon, key_columns, salt, rows, hidden_rows, least_density, in_order, last_added,
+    id, number, epsilon, key_columns, salt, rows, hidden_rows, least_density, in_order, restated, last_added,
     coalesce(last_removed, hidden_rows) AS last_removed
 """
 
@@ -36,6 +36,7 @@ class Release:
     hidden_rows: int
     least_density: float
     in_order: bool  # whether its rows are known to lie in key order
+    restated: bool  # whether this version has worked out its stored privacy figures
     last_added: int  # by the last refresh that changed any row
     last_removed: int
 
@@ -146,11 +147,18 @@ def save_plans(release: Release, plans: Sequence[ColumnPlan]) -> None:
         ON CONFLICT (release_id, place) DO UPDATE
         SET parameters = excluded.parameters, plan = excluded.plan, summary = stored.summary || $5::jsonb
     """
-    release.plans = list(plans)
+    release.plans, figures = list(plans), guarantees({plan.position: plan for plan in plans})
     for plan in plans:
-        domain = {"domain": domain_text(plan)} if plan.action == "mark" else {}
-        changes = domain | ({"epsilon_full_range": plan.epsilons[1]} if domain and plan.marking.last else {})
+        changes = figures[plan.position] | {"domain": domain_text(plan)} if plan.action == "mark" else {}
         db.run(query, release.id, plan.position, layout.parameters(plan), to_json(plan.to_json()), to_json(changes))
+
+
+@elevated
+def restate(release: Release) -> None:
+    """Write a release's figures in dpfp.columns anew, from its plans."""
+    save_plans(release, release.plans)
+    db.run("UPDATE dpfp_private.releases SET restated = true WHERE id = $1", release.id)
+    release.restated = True
 
 
 @elevated
@@ -159,8 +167,8 @@ def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], 
     source.release += 1
     epsilon = max((plan.marking.epsilon for plan in plans if plan.action == "mark"), default=0.0)
     query = f"""
-        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt, in_order, shared_draws)
-        VALUES ($1, $2, $3, $4, $5, true, '{{}}') RETURNING {_FIELDS}
+        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt, in_order, restated, shared_draws)
+        VALUES ($1, $2, $3, $4, $5, true, true, '{{}}') RETURNING {_FIELDS}
     """
     release = Release(source, **db.rows(query, source.id, source.release, epsilon, key_columns, salt)[0])
     save_plans(release, plans)

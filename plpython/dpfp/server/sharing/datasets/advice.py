@@ -171,6 +171,7 @@ def advise(
         apart = [each.member.name for each in tables if each.planned.draft.marked and not each.member.has_subject]
         notice(
             f'for a whole person in "{subject}", a copy costs epsilon {loss[0]:.4g} (median) to {loss[1]:.4g} (worst)',
-            "Epsilon is for one entry. This is the sum over the marked entries of all rows that link to that person."
+            "Epsilon is for one entry. This is the sum over the marked entries of all rows that link to that person, "
+            "for numbers and dates that differ only a little."
             + f" It leaves out {quoted(apart)}, from where no link leads to a person." * bool(apart),
         )

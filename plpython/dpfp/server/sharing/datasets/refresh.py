@@ -13,7 +13,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, hints, migrations
+from dpfp.server.sharing import advice, hints, migrations, restating
 from dpfp.server.sharing import refresh as table_refresh
 from dpfp.server.sharing.datasets import protect
 from dpfp.server.sharing.datasets.members import Member, naming, owner_of
@@ -157,6 +157,7 @@ def tables_of(dataset: Source, current: Mapping[str, Release]) -> tuple[dict[str
 @operation
 def refresh(name: str, reissue: bool | None) -> list[db.Row]:
     dataset = sources.lock(datasets.get(name))
+    restating.restate(dataset, datasets.history(dataset))
     current = current_releases(dataset)
     tables, owner = tables_of(dataset, current)
     if reissue:

@@ -1,0 +1,67 @@
+"""The privacy loss of each marked column's value, which can be more than that of the column's own draw.
+
+Three things add to it:
+
+- A column that is looked up from another, or lies a fixed gap after it, has no draw. It has its *leader's* loss.
+- A duration is measured from its start, so moving the start alone changes every duration from it as well.
+- The same values may have been drawn under another name (`ColumnPlan.other_draws`).
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+from dpfp.core.planning.plans import After, ColumnPlan, Follows, Loss, Shifted
+
+Plans = Mapping[int, ColumnPlan]
+
+
+def leader(plan: ColumnPlan, plans: Plans) -> ColumnPlan:
+    """Return the column whose shown value decides this one's. Most columns are their own."""
+    match plan.marked_by and plan.marking.relation:
+        case Follows(parent=parent) | After(gap=None, bases=(parent, *_)) if parent in plans:
+            return leader(plans[parent], plans)
+    return plan
+
+
+def holds_nearby_only(plan: ColumnPlan, plans: Plans) -> bool:
+    """Whether a marked column's ε covers only values that are near each other, its own or its leader's."""
+    markings = (each.marked_by for each in (plan, leader(plan, plans)))
+    return any(marking.mechanism_name in ("ordinal", "ranked") for marking in markings if marking)
+
+
+def durations(plans: Plans) -> dict[int, list[ColumnPlan]]:
+    """Return, by a leader's position, the columns with a marked duration from it or from a column that it leads."""
+    found = defaultdict(list)
+    for plan in plans.values():
+        if isinstance(after := plan.marked_by and plan.marking.relation, After) and after.gap:
+            for start in {leader(plans[base], plans).position for base in after.bases if base in plans}:
+                found[start].append(plan)
+    return dict(found)
+
+
+def of_columns(columns: Iterable[ColumnPlan]) -> dict[int, Loss]:
+    """Return the loss of each marked column of one table, by position, without that of choosing a fingerprint."""
+    plans = {plan.position: plan for plan in columns}
+    ends, losses = durations(plans), {}
+    for plan in (plan for plan in plans.values() if plan.action == "mark"):
+        marking, leading = plan.marking, leader(plan, plans)
+        if leading.action != "mark" or isinstance(marking.relation, Shifted):  # a public gap gives the value away
+            full_range = math.inf
+        else:
+            gaps = filter(None, (end.marking.drawn for end in ends.get(leading.position, ())))
+            full_range = max(marking.epsilon_full_range, leading.marking.epsilon_full_range)
+            full_range += sum(gap.epsilon_full_range for gap in gaps)
+        own = Loss(marking.epsilon, marking.epsilon_pooled, full_range)
+        losses[plan.position] = own + plan.other_draws if plan.other_draws else own
+    return losses
+
+
+def of_copy(tables: Iterable[Iterable[Loss]], svt: float) -> dict[str, float]:
+    """Return the figures of dpfp.budget for one copy. `svt` is what choosing its fingerprint costs an entry."""
+    rows = [list(table) for table in tables]
+    return {
+        "epsilon_copy": max(loss.epsilon for row in rows for loss in row) + svt,
+        "epsilon_full_range": max(loss.full_range for row in rows for loss in row) + svt,
+        "epsilon_row": max(sum(loss.epsilon + svt for loss in row) for row in rows),
+    }
