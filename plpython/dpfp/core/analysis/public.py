@@ -8,12 +8,11 @@ from dpfp.core.arrays.numbers import decimal_text
 from dpfp.core.datasets.links import Link
 from dpfp.core.method.mechanisms import Bitwise, Mechanism, Ordinal
 from dpfp.core.method.realistic import Ranked, Realistic
-from dpfp.core.planning.datatypes import DataType
+from dpfp.core.planning.datatypes import NUMBER, DataType
 from dpfp.core.planning.domains import Domain, Labels
 from dpfp.core.planning.plans import SUBJECT, After, ColumnPlan, Follows, Joint, Loss, Marking, NotBefore, Related
 
 FORMAT = 1
-NUMBER = DataType("numeric", "numeric", "numeric")  # of a gap
 
 
 def _text(datatype: DataType, domain: Domain, code: int) -> str:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-from dpfp.core.analysis.public import FORMAT, NUMBER
+from dpfp.core.analysis.public import FORMAT
 from dpfp.core.datasets.links import Link
 from dpfp.core.errors import INVALID_DATA, Refusal
 from dpfp.core.method.weights import Weights
-from dpfp.core.planning.datatypes import DAY, DataType, parse_decimal
+from dpfp.core.planning.datatypes import DAY, NUMBER, DataType, parse_decimal
 from dpfp.core.planning.domains import Domain, Grid, Labels
 from dpfp.core.planning.plans import SUBJECT, After, ColumnPlan, Follows, Joint, Marking, NotBefore, Related, Shifted
 

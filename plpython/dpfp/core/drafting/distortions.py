@@ -10,6 +10,7 @@ from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.orders import MOST_DATES, is_in_order
 from dpfp.core.drafting.trial import trial_drawing
 from dpfp.core.marking.ticks import Rows, Ticks, common_tick
+from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.method import weights
 from dpfp.core.method.bounds import Histogram
 from dpfp.core.planning.plans import ColumnPlan
@@ -60,9 +61,8 @@ def _reversed(starts: list[tuple[Ticks, Rows]], ends: list[tuple[Ticks, Rows]]) 
 def reversed_dates(draft: Draft) -> Iterator[tuple[ColumnPlan, ColumnPlan, float]]:
     """Each start and end that are in order in the table, with the share of a copy's rows in which they are not."""
     dates = [plan for plan in draft.marked if plan.type.is_dated][:MOST_DATES]
-    drawings = [
-        trial_drawing(draft, batch) for batch in draft.sample.batches[:: len(draft.sample.batches) // _MOST_BATCHES + 1]
-    ]
+    batches = draft.sample.batches[:: len(draft.sample.batches) // _MOST_BATCHES + 1]
+    drawings = [trial_drawing(draft.settings, TrueValues(draft.plans, batch)) for batch in batches]
     for pair in itertools.permutations(dates, 2):
         tick, positions = common_tick([*pair]), [plan.position for plan in pair]
         if tick and is_in_order(

@@ -39,6 +39,8 @@ class Draft:
     averaged: dict[int, tuple[int, ...]] = field(default_factory=dict)  # drawn in each row, though it repeats for these
     mixed_parents: dict[int, int] = field(default_factory=dict)  # of a column with `per`: those whose rows differ
     corrected: dict[int, int] = field(default_factory=dict)  # rows that break a column's relation, as no copy does
+    gap_profiles: dict[int, Profile] = field(default_factory=dict)  # of the durations up to a column
+    rests_on_few_rows: dict[tuple[str, int], str] = field(default_factory=dict)  # see few_rows.py
     _sampled: dict[int, tuple[Domain, Codes]] = field(default_factory=dict)
 
     @property

@@ -1,26 +1,37 @@
 """Foreign keys of several columns, which are drawn as one so that a copy holds only keys that exist."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
+from dpfp.core.analysis.public import value_text
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.method.mechanisms import Categorical
 from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.plans import Joint, Marking
+from dpfp.core.planning.profile import HANDFUL
 from dpfp.core.planning.rules import FEW_TEXTS
 from dpfp.core.planning.settings import bad_option
 
 
-def _keys_in_use(draft: Draft, members: tuple[int, ...], most: int) -> list[tuple[int, ...]]:
-    """As the members' codes. It stops at more than `most`."""
-    keys: set[tuple[int, ...]] = set()
+def _keys_in_use(draft: Draft, members: tuple[int, ...], most: int) -> Counter[tuple[int, ...]]:
+    """Count the rows that use each key, given as the members' codes. It stops at more than `most` keys."""
+    keys: Counter[tuple[int, ...]] = Counter()
     for true in draft.values():
         codes = np.column_stack([true.codes(member) for member in members])
-        keys.update(map(tuple, np.unique(codes[(codes >= 0).all(axis=1)], axis=0).tolist()))
+        distinct, times = np.unique(codes[(codes >= 0).all(axis=1)], axis=0, return_counts=True)
+        keys.update(dict(zip(map(tuple, distinct.tolist()), times.tolist(), strict=True)))
         if len(keys) > most:
             break
-    return sorted(keys)
+    return keys
+
+
+def _note_rare_key(draft: Draft, members: tuple[int, ...], uses: Counter[tuple[int, ...]]) -> None:
+    codes, rows = uses.most_common()[-1]
+    if rows <= HANDFUL * draft.plans[members[0]].marking.repeats:
+        for position, code in zip(members, codes, strict=True):
+            draft.rests_on_few_rows["key", position] = f'is "{value_text(draft.plans[position], code)[:60]}"'
 
 
 def _give_up(draft: Draft, members: list[int], reason: str) -> None:
@@ -43,9 +54,11 @@ def join_foreign_keys(draft: Draft) -> None:
             continue
         by_default = all(draft.requests[position].by_default for position in key)
         most = min(FEW_TEXTS, draft.rows // 2) if by_default else Categorical.max_size
-        if not 2 <= len(rows := _keys_in_use(draft, key, most)) <= most:
+        if not 2 <= len(uses := _keys_in_use(draft, key, most)) <= most:
             _give_up(draft, marked, "a foreign key with many values")
             continue
+        _note_rare_key(draft, key, uses)
+        rows = sorted(uses)
         markings = [draft.plans[position].marking for position in key]
         numbered = Labels(tuple(map(str, range(len(rows)))))
         noise = Marking(Categorical.name, numbered, "data", min(marking.epsilon for marking in markings), 1)

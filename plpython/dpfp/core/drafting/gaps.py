@@ -8,11 +8,12 @@ import numpy as np
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.marking import ticks
 from dpfp.core.marking.true_values import TrueValues
-from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, Column, DataType, parse_decimal
+from dpfp.core.planning.datatypes import CLOCK_KINDS, DAY, NUMBER, Column, DataType, parse_decimal
 from dpfp.core.planning.domains import Grid
 from dpfp.core.planning.grids import widened
 from dpfp.core.planning.lists import on_wider_grid, with_room
 from dpfp.core.planning.plans import After, ColumnPlan, NotBefore
+from dpfp.core.planning.profile import RARE
 from dpfp.core.planning.rules import Request
 from dpfp.core.planning.settings import Options
 
@@ -133,7 +134,7 @@ def keep_from_passing(draft: Draft, position: int, relation: NotBefore) -> None:
 
 def draw_after(draft: Draft, position: int, after: After) -> None:
     plan, given = draft.plans[position], draft.requests[position].options
-    column = Column(plan.name, DataType("numeric", "numeric", "numeric"), checks=("not negative",))
+    column = Column(plan.name, NUMBER, checks=("not negative",))
     options = Options(epsilon=plan.marking.epsilon, sensitivity=given.sensitivity)
     request = Request(position, column, options, draft.settings)
     profile = request.new_profile()
@@ -151,8 +152,12 @@ def draw_after(draft: Draft, position: int, after: After) -> None:
             .final_plan(server, profile)
             .marking
         )
+    draft.gap_profiles[position] = profile
     longest = gap.domain.point(gap.domain.size - 1)  # only dates go on past their own bound
     _widen(draft, position, replace(after, gap=gap), longest if plan.type.is_dated else profile.least)
+    is_stretched = _ends(draft.plans[position], after.tick)[1] > _ends(plan, after.tick)[1]
+    if is_stretched and not plan.type.is_dated and profile.least not in profile.extremes[RARE:]:
+        draft.rests_on_few_rows["duration", position] = "has an upper bound that shows the shortest gap"
 
 
 def keep_before(draft: Draft, position: int, relation: NotBefore) -> None:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.analysis.public import value_text
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.small_steps import rest_unit
 from dpfp.core.method.mechanisms import Codes
 from dpfp.core.planning.domains import MISSING, Labels
 from dpfp.core.planning.plans import ColumnPlan, Follows
+from dpfp.core.planning.profile import HANDFUL
 from dpfp.core.planning.settings import bad_option
 
 _MOST_VALUES = 1 << 16  # of a declared parent
@@ -63,6 +65,16 @@ class _Pairs:
         commonest = np.bincount(table[seen], rows[seen]).max() / rows.sum()
         evidence = (rows.sum() / self.parent.marking.repeats - seen.sum()) * -np.log(commonest)
         return bool(evidence >= _LEAST_EVIDENCE and self.exceptions <= _EXCEPTIONS * (1 - commonest) * rows.sum())
+
+    def rarest(self) -> str | None:
+        """Describe a pair that only a handful of rows, or of parents, have."""
+        table, rows = self.commonest
+        rare = np.flatnonzero((rows > 0) & (rows <= HANDFUL * self.parent.marking.repeats))
+        if not len(rare):
+            return None
+        code = int(rare[np.argmin(rows[rare])])
+        value, other = value_text(self.child, int(table[code])), value_text(self.parent, code)
+        return f'is "{value[:60]}" where "{self.parent.name}" is "{other[:60]}"'
 
     def relation(self) -> Follows:
         """A value that no row has takes the pair of the next one that some row has."""
@@ -165,3 +177,5 @@ def find_lookups(draft: Draft) -> None:
         draft.mark(position, relation=pairs.relation(), domain_source=source)
         if pairs.exceptions:
             draft.corrected[position] = pairs.exceptions
+        if rarest := pairs.rarest():
+            draft.rests_on_few_rows["pair", position] = rarest

@@ -14,6 +14,7 @@ from dpfp.core.marking.true_values import TrueValues
 from dpfp.core.planning.datatypes import DAY
 from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.plans import After, ColumnPlan, Follows, NotBefore, Shifted
+from dpfp.core.planning.profile import HANDFUL
 from dpfp.core.planning.revising import made_from
 from dpfp.core.planning.settings import bad_option
 
@@ -37,6 +38,7 @@ class _Order:
     tick: Fraction
     rows: int = 0
     broken: int = 0
+    without_gap: int = 0  # rows, the broken ones included
     shortest: float = math.inf
     longest: float = -math.inf
 
@@ -48,6 +50,7 @@ class _Order:
         starts, ends = starts[started & ended], ends[started & ended]
         self.origin = self.origin if self.rows or not len(ends) else int(ends[0])
         self.rows, self.broken = self.rows + len(ends), self.broken + int(np.sum(ends < starts))
+        self.without_gap += int(np.sum(ends <= starts))
         values = np.array([np.maximum(ends - starts, 0), ends - self.origin], np.float64)
         self.shortest, self.longest = values[0].min(initial=self.shortest), values[0].max(initial=self.longest)
         self.sums, self.squares = self.sums + values.sum(axis=1), self.squares + (values**2).sum(axis=1)
@@ -121,6 +124,12 @@ def _bases(draft: Draft, position: int) -> tuple[int, ...]:
     return (position, *(relation.bases if isinstance(relation, After | NotBefore) else ()))
 
 
+def _note_rare_tie(draft: Draft, position: int, order: _Order) -> None:
+    """The settings of a related column show whether its gap is ever 0."""
+    if draft.plans[position].marking.relation and 0 < order.without_gap <= HANDFUL:
+        draft.rests_on_few_rows["duration", position] = "has one that holds 0"
+
+
 def _relate(draft: Draft, order: _Order) -> None:
     options, bases = draft.requests[order.end].options, _bases(draft, order.start)
     bases = tuple(itertools.takewhile(lambda base: _shares_draws(draft.plans[base], draft.plans[order.end]), bases))
@@ -144,6 +153,7 @@ def _relate(draft: Draft, order: _Order) -> None:
         gaps.draw_after(draft, order.end, After(bases, tick))
     if order.broken:
         draft.corrected[order.end] = order.broken
+    _note_rare_tie(draft, order.end, order)
 
 
 def _depends_on(draft: Draft, position: int) -> set[int]:
@@ -165,6 +175,7 @@ def _lower_the_rest(draft: Draft, checked: set[tuple[int, int]]) -> None:
         if forwards.rows and not gaps.are_apart(draft, start, end, order.tick):
             least = gaps.least(draft, start, end, order.tick, forwards.shortest)
             gaps.keep_before(draft, start, NotBefore((end,), order.tick, least, sign=-1))
+            _note_rare_tie(draft, start, forwards)
 
 
 def find_orders(draft: Draft) -> None:

@@ -15,6 +15,7 @@ from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys
 from dpfp.core.method.schemes import SCHEMES
 from dpfp.core.planning.domains import Labels
 from dpfp.core.planning.plans import ColumnPlan
+from dpfp.core.planning.settings import Settings
 
 TRIAL_KEYS = ReleaseKeys(bytes(SECRET_BYTES), 0)
 
@@ -43,15 +44,15 @@ def public_texts(batch: SourceBatch, position: int) -> list[str | None]:
     return [text if present else None for text, present in zip(texts, batch.has_all([position]).tolist(), strict=True)]
 
 
-def trial_drawing(draft: Draft, batch: SourceBatch) -> Drawing:
-    return Drawing(SCHEMES[draft.settings.scheme], TRIAL_KEYS, TRIAL_KEYS, TrueValues(draft.plans, batch))
+def trial_drawing(settings: Settings, true: TrueValues) -> Drawing:
+    return Drawing(SCHEMES[settings.scheme], TRIAL_KEYS, TRIAL_KEYS, true)
 
 
 def trial_rows(draft: Draft, plans: Sequence[ColumnPlan]) -> list[list[str | None]]:
     """A list of texts for each of the plans."""
     columns: list[list[str | None]] = [[] for _ in plans]
     for batch in draft.sample.batches:
-        drawing = trial_drawing(draft, batch)
+        drawing = trial_drawing(draft.settings, TrueValues(draft.plans, batch))
         for plan, column in zip(plans, columns, strict=True):
             marked = plan.action == "mark"
             column += (

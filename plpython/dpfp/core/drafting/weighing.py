@@ -14,6 +14,7 @@ from dpfp.core.method.mechanisms import Bitwise
 from dpfp.core.method.realistic import MOST_SENSITIVITIES, Ranked, Weighted
 from dpfp.core.planning import plan_json
 from dpfp.core.planning.plans import After, ColumnPlan, Joint, Marking
+from dpfp.core.planning.profile import RARE
 from dpfp.core.planning.settings import bad_option
 
 _MOST_AT_ONCE = 1 << 22  # counts in memory
@@ -51,6 +52,18 @@ def _counts(draft: Draft, drawn: dict[int, Marking]) -> dict[int, weights.Counts
     return dict(counts)
 
 
+def _note_placeholder(draft: Draft, plan: ColumnPlan, drawn: Marking, counts: weights.Counts) -> None:
+    """Note if the levels of a column's weights will show a range that was not declared, or that a few rows set."""
+    present = np.flatnonzero(counts)
+    levelled = weights.is_levelled(drawn.epsilon, int(counts.sum()), len(counts), drawn.mechanism.ordered)
+    if not levelled or (apart := placeholders.find(present, counts[present])) is None:
+        return
+    if drawn.domain_source == "owner":
+        draft.rests_on_few_rows["placeholder", plan.position] = "has a common value far from all others"
+    elif placeholders.rests_on_few(apart, present, counts[present], RARE):
+        draft.rests_on_few_rows["placeholder", plan.position] = f"has a range that at most {RARE} rows set"
+
+
 def _weighed(marking: Marking, counts: weights.Counts, key: bytes, by_rows: bool, dated: bool) -> Marking:
     ordered, size = marking.mechanism.ordered, len(counts)
     figures = (marking.epsilon, int(counts.sum()), size, ordered)
@@ -84,6 +97,7 @@ def weigh(draft: Draft, keys: ReleaseKeys) -> None:
                 derive(keys.key, "weights", _name(draft, plan)),
                 plan.type.is_dated and drawn[position] is plan.marking,
             )
+            _note_placeholder(draft, plan, drawn[position], counts)
             weighed = _weighed(drawn[position], counts, key, by_rows, dated)
             draft.plans[position] = replace(plan, marked_by=_with_drawn(plan.marking, weighed))
 

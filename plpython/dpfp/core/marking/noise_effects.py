@@ -14,6 +14,7 @@ from dpfp.core.method.robustness import expected_votes
 from dpfp.core.method.schemes import Marks, Scheme
 from dpfp.core.planning.domains import OUTSIDE
 from dpfp.core.planning.plans import ColumnPlan, Joint, Shifted
+from dpfp.core.planning.profile import RARE
 
 _DEVIATIONS = 3  # median deviations: two standard deviations of a normal distribution
 
@@ -28,7 +29,7 @@ class NoiseEffect:
         self.mechanism, self.histogram = mechanism, bounds.Histogram(mechanism)
         self.outside = 0  # values that the domain does not hold
         self.unlisted = 0  # those of them that have no code
-        self.greatest = 0  # code, if the domain keeps room for later ones
+        self.greatest = np.zeros(RARE + 1, np.int32)  # codes in rising order, if the domain keeps room for later ones
         self._changed: float | None = None
 
     def add(self, codes: Codes, outside: NDArray[np.bool_], related: Marks | None = None) -> None:
@@ -40,7 +41,8 @@ class NoiseEffect:
                 int(np.sum(marked & (side != codes))) for side in related[:2]
             ) / 2
         if self.mechanism.last:
-            self.greatest = max(self.greatest, int(codes.max(initial=0, where=codes < self.mechanism.size)))
+            later = codes[(codes > self.mechanism.last) & (codes < self.mechanism.size)]
+            self.greatest = np.sort(np.concatenate([self.greatest, later]))[-RARE - 1 :]
         if outside.any():
             self.outside += int(np.count_nonzero(outside))
             self.unlisted += int(np.count_nonzero(codes == OUTSIDE))

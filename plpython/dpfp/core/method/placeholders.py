@@ -32,3 +32,14 @@ def find(codes: NDArray[np.integer], counts: NDArray[np.integer]) -> Placeholder
     first, last = int(codes[int(low is not None)]), int(codes[-1 - (high is not None)])
     size = 1 << ((last - first) // 8).bit_length()  # up to a quarter of the range, to hide the extreme values
     return Placeholders(low, high, first // size * size, last // size * size + size)
+
+
+def rests_on_few(found: Placeholders, codes: NDArray[np.integer], counts: NDArray[np.integer], few: int) -> bool:
+    """Whether `find` would give other bounds without the `few` least, or the `few` greatest, of the other values."""
+    others = (codes != found.low) & (codes != found.high)
+    for step in (1, -1):
+        rows_so_far = np.cumsum((counts * others)[::step])[::step]
+        left = ~others | (rows_so_far > few)
+        if find(codes[left], counts[left]) != found:
+            return True
+    return False

@@ -114,6 +114,9 @@ class DataType:
         return Fraction(seconds // DAY) if self.kind == "date" else seconds % DAY if self.kind == "time" else seconds
 
 
+NUMBER = DataType("numeric", "numeric", "numeric")  # the type of a gap
+
+
 def parse_decimal(text: str) -> Fraction:
     try:
         value = Decimal(text)

@@ -62,7 +62,7 @@ def _limits(datatype: DataType, least: Fraction, greatest: Fraction) -> tuple[Fr
     return first if first <= least else datatype.limits[0], last if greatest <= last else datatype.limits[1]
 
 
-def _rounded_outward(datatype: DataType, least: Fraction, greatest: Fraction) -> tuple[Fraction, Fraction]:
+def rounded_outward(datatype: DataType, least: Fraction, greatest: Fraction) -> tuple[Fraction, Fraction]:
     """Bounds at multiples of the largest round size within a quarter of the range, to hide the extreme values."""
     quarter = (greatest - least) / 4
     if quarter == 0:
@@ -119,7 +119,7 @@ def _midnight_grid(server: Server, column: Column, profile: Profile, most: int) 
         return None
     zone, shift = found
     first, last = (Fraction(round((instant + shift) / DAY) * DAY) for instant in (instants[0], instants[-1]))
-    lower, upper = _rounded_outward(column.type, first, last)
+    lower, upper = rounded_outward(column.type, first, last)
     step, slack = _fitting_step(column.type, Fraction(DAY), lower, upper, most), DAY // 2
     size = (upper - lower) // step + 1
     return Grid(lower, step, size, lower - shift - slack, upper - shift + slack, zone, Fraction(shift))
@@ -148,7 +148,7 @@ def lay_grid(server: Server, column: Column, options: Options, profile: Profile,
         if source == "data":
             return None
         raise bad_option(column.name, "min must be below max", "Give both, so that they cover the column's values.")
-    rounded = _rounded_outward(datatype, least, greatest)
+    rounded = rounded_outward(datatype, least, greatest)
     lower, upper = rounded[0] if lower is None else lower, rounded[1] if upper is None else upper
     if finest and declared_lower is not None and profile.least is not None and source != "owner":
         finest = common_divisor(finest, profile.least - declared_lower)

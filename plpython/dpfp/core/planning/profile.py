@@ -13,6 +13,7 @@ from dpfp.core.planning.datatypes import DAY
 from dpfp.core.planning.domains import Vector
 
 RARE = 2  # a value in so few rows says, by being in the domain, that they are in the table
+HANDFUL = 5  # the same for a pair of values or a duration, which says more about its rows than one value does
 LONGEST_LABEL = 1000  # bytes
 _ZONE_OFFSETS = 4  # midnights in one zone fall on at most so many times of day in UTC
 _MOST_MIDNIGHTS = 100_000

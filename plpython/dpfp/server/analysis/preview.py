@@ -97,9 +97,7 @@ def table(oid: int | None, columns: str | None, given: Given, max_recipients: in
 
     def work_out() -> db.Row:
         planned = plan_table(relation, settings, TRIAL_KEYS, only)
-        plan_warnings.advise(
-            relation.label, {relation.label: (planned.draft, measure(planned, TRIAL_KEYS))}, recipients
-        )
+        plan_warnings.advise_on_table(planned, measure(planned, TRIAL_KEYS), recipients)
         if proposal and proposal.keeps_cells:
             trial = proposal.stored_trial(relation.label, relation)
         else:

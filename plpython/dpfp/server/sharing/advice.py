@@ -81,10 +81,10 @@ def announce(
     `tables` has the plans of each private table, by the prefix of its columns' names. `changed` has the share of
     entries that change in each marked column.
     """
-    named, marked, nearby, starts = {}, {}, [], []
+    named = {prefix + plan.name: plan for prefix, columns in tables.items() for plan in columns}
+    marked, nearby, starts = {}, [], []
     for prefix, columns in tables.items():
         plans = {plan.position: plan for plan in columns}
-        named |= {prefix + plan.name: plan for plan in columns}
         for position, loss in losses.of_columns(columns).items():
             marked[prefix + plans[position].name] = loss
             if losses.holds_nearby_only(plans[position], plans):

@@ -13,10 +13,14 @@ from dpfp.server.store.sources import Source
 _INFINITY = literal("Infinity")
 
 
-def reissue(source: Source) -> str:
-    """After a call that raises the limit, if that is needed."""
-    call, needed = source.call("refresh", "reissue => true"), budget.needed_for_reissue(source.holder)
+def after_raising_limit(source: Source, call: str) -> str:
+    """Put the call that raises the limit, if that is needed, before one that makes a release."""
+    needed = budget.needed_for_reissue(source.holder)
     return f"{source.call('set_budget', f'max_epsilon => {needed}')}, {call}" if needed else call
+
+
+def reissue(source: Source) -> str:
+    return after_raising_limit(source, source.call("refresh", "reissue => true"))
 
 
 def omitting(source: Source, column: str) -> str:

@@ -54,7 +54,7 @@ def issue(
         call = (
             hints.reconfiguring(afterwards, replace(settings, realistic=True), {"realistic": True}) if is_plain else ""
         )
-        plan_warnings.advise(source.name, {source.name: (planned.draft, effects)}, source.max_recipients, call)
+        plan_warnings.advise_on_table(planned, effects, source.max_recipients, call)
         return release
 
     return as_role(relation.owner, mark)

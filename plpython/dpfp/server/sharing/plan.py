@@ -49,7 +49,7 @@ def plan(
 
     def work_out() -> list[db.Row]:
         planned, effects = rehearse(relation, settings, ReleaseKeys(secret, 1) if secret else TRIAL_KEYS)
-        plan_warnings.advise(relation.label, {relation.label: (planned.draft, effects)}, max_recipients)
+        plan_warnings.advise_on_table(planned, effects, max_recipients)
         return advice.summary_rows(planned.plans, effects, settings)
 
     return as_role(relation.owner, work_out)

@@ -13,10 +13,11 @@ from dpfp.core.method.robustness import CONFIDENCE, Inquiry
 from dpfp.core.method.schemes import SCHEMES, Scheme
 from dpfp.core.method.scoring import FALSE_ACCUSATION
 from dpfp.core.planning.plans import ColumnPlan
-from dpfp.core.planning.profile import RARE
 from dpfp.server.postgres.messages import counted, listed, notice, warning
-from dpfp.server.sharing import hints, noise_warnings, repeat_warnings, trial_copy
+from dpfp.server.sharing import exposure_warnings, hints, key_warnings, noise_warnings, repeat_warnings, trial_copy
 from dpfp.server.sharing.advice import Effects, Named, warn_about, warn_if_personal
+from dpfp.server.sharing.exposure_warnings import Findings
+from dpfp.server.sharing.planning import Planned
 from dpfp.server.store import sources
 
 _PLENTY_OF_VOTES = 5000
@@ -45,21 +46,6 @@ _WARNINGS = {
         "More than half of the entries change, or the noise is wider than the values' own spread.",
         "Group the values, turn placeholders such as 9999-12-31 into NULL, lower the sensitivity, or raise epsilon.",
     ),
-    "rare": (
-        f"an inferred domain holds a value that at most {RARE} rows have",
-        "Domains are public, so recipients learn that such a value occurs.",
-        'Declare the possible "values", or merge the rare ones.',
-    ),
-    "bound": (
-        f"at most {RARE} rows set a bound of",
-        "Domains are public, so recipients learn about how far those rows lie from the rest.",
-        'Declare a "min" and a "max" that do not depend on them.',
-    ),
-    "step": (
-        f"at most {RARE} rows set the step of",
-        "All other values lie on a coarser grid. Domains are public, so recipients learn that such rows exist.",
-        'Declare the "step".',
-    ),
     "flag": (
         "NULL gives away the true value of",
         "Every row has the same value there or none, and NULLs are shown as they are. Epsilon does not hide it.",
@@ -75,11 +61,6 @@ _WARNINGS = {
         "Whoever guesses the true date can work out all dates of those people.",
         'Set the column to "omit", or to "ordinal" for noise of its own.',
     ),
-    "key order": (
-        "the order of the key nearly gives away",
-        "Rows with neighbouring keys have nearly the same value, so a recipient can average the noise away.",
-        "Share a random key in key_columns, or share the table in a dataset with pseudonyms => true.",
-    ),
 }
 
 
@@ -88,13 +69,9 @@ def _cautions(draft: Draft, effects: Effects) -> dict[str, list[ColumnPlan]]:
     return {
         "upper bits": [plan for plan in marked if math.isinf(plan.marking.mechanism.epsilon_full_range)],
         "drowned": [plan for plan in marked if effects[plan.position].drowned],
-        "rare": [plan for plan in marked if cautions.has_rare_value(draft, plan)],
-        "bound": [plan for plan in marked if cautions.has_lone_bound(draft, plan)],
-        "step": [plan for plan in marked if cautions.has_lone_step(draft, plan)],
         "flag": [plan for plan in marked if cautions.is_told_by_null(draft, plan)],
         "placeholder": [plan for plan in marked if cautions.has_late_placeholder(draft, plan)],
         "shift": [plan for plan in marked if cautions.has_common_date(draft, plan)],
-        "key order": cautions.following_the_key(draft),
     }
 
 
@@ -119,8 +96,18 @@ def _warn_about_rows(table: str, draft: Draft) -> None:
         )
 
 
-def advise(name: str, tables: Mapping[str, tuple[Draft, Effects]], max_recipients: int, call: str = "") -> None:
-    """`tables` are a dataset's, by their names, or else the one table `name`. `call` would make its noise realistic."""
+def advise_on_table(planned: Planned, effects: Effects, max_recipients: int, call: str = "") -> None:
+    """Give the notices and warnings of a table that is shared by itself. `call` would make its noise realistic."""
+    name, draft = planned.relation.label, planned.draft
+    findings = exposure_warnings.try_own_clues(draft, exposure_warnings.probe_of(draft, effects), "")
+    advise(name, {name: (draft, effects)}, findings, max_recipients, call)
+    key_warnings.warn_of_values_in_key(planned)
+
+
+def advise(
+    name: str, tables: Mapping[str, tuple[Draft, Effects]], findings: Findings, max_recipients: int, call: str = ""
+) -> None:
+    """`tables` are a dataset's, by their names, or else the one table `name`."""
     prefixes = {table: f"{table}." * (tables.keys() != {name}) for table in tables}
     named = {prefixes[table] + plan.name: plan for table, (draft, _) in tables.items() for plan in draft.plans.values()}
     settings = next(iter(tables.values()))[0].settings
@@ -144,6 +131,8 @@ def advise(name: str, tables: Mapping[str, tuple[Draft, Effects]], max_recipient
     found = {table: _cautions(*each) for table, each in tables.items()}
     for kind, texts in _WARNINGS.items():
         warn_about((prefixes[table] + plan.name for table in tables for plan in found[table][kind]), *texts)
+    exposure_warnings.warn_of_settings({prefixes[table]: draft for table, (draft, _) in tables.items()})
+    exposure_warnings.warn_of_clues(findings)
     warn_if_personal(named)
     by_prefix = {prefixes[table]: each for table, each in tables.items()}
     if settings.changed is not None:
@@ -177,5 +166,6 @@ def advise_on(name: str, draft: Draft, effects: Effects, columns: set[str]) -> N
     found = _cautions(draft, effects)
     for kind, texts in _WARNINGS.items():
         warn_about((plan.name for plan in found[kind] if plan.name in columns), *texts)
+    exposure_warnings.warn_of_settings({"": draft}, columns)
     warn_if_personal(named)
     _warn_about_rows(name, draft)

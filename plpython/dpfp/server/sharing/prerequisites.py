@@ -13,13 +13,18 @@ KEY_PURPOSE = "A row's noise is tied to its key, and a leak is matched by it."
 _TRIED_KEYS = 3
 
 
+def is_named_like_key(name: str) -> bool:
+    return name.lower() == "id" or name.endswith(("_id", "Id", "ID"))
+
+
+def free_key_name(relation: Relation) -> str:
+    taken = {column.name for column in relation.columns}
+    return next(name for name in ("row_id" + "_" * count for count in range(len(taken) + 1)) if name not in taken)
+
+
 def likely_key(relation: Relation) -> str | None:
     """A column that is named like a key and could be one. A key is public, so nothing else is suggested."""
-    named = (
-        column
-        for column in relation.columns
-        if column.name.lower() == "id" or column.name.endswith(("_id", "Id", "ID"))
-    )
+    named = (column for column in relation.columns if is_named_like_key(column.name))
     for column in [column for column in named if column.type.is_binary_key][:_TRIED_KEYS]:
         value = f"{db.quote(column.name)}::{column.type.base}"
         if db.value(f"SELECT count(DISTINCT {value}) = count(*) FROM {relation.sql}"):
@@ -33,9 +38,7 @@ def adding_key(relation: Relation) -> str | None:
         return None
     if name := likely_key(relation):
         return f"ALTER TABLE {relation.label} ADD PRIMARY KEY ({db.value('SELECT quote_ident($1)', name)})"
-    taken = {column.name for column in relation.columns}
-    name = next(name for name in ("row_id" + "_" * count for count in range(len(taken) + 1)) if name not in taken)
-    return f"ALTER TABLE {relation.label} ADD {name} uuid PRIMARY KEY DEFAULT gen_random_uuid()"
+    return f"ALTER TABLE {relation.label} ADD {free_key_name(relation)} uuid PRIMARY KEY DEFAULT gen_random_uuid()"
 
 
 def _no_key(relation: Relation) -> Refusal:

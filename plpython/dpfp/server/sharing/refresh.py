@@ -10,11 +10,12 @@ from dpfp.core.marking.differences import suspect_turnover
 from dpfp.core.marking.marker import MarkedBatch, Marker
 from dpfp.core.planning import revising
 from dpfp.core.planning.lists import reaching
+from dpfp.core.planning.profile import RARE
 from dpfp.core.planning.rules import NOT_RELEASED
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import counted, notice, warning
+from dpfp.server.postgres.messages import counted, notice, quoted, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing import advice, budget, hints, issuing, migrations, restating
@@ -47,15 +48,46 @@ def _note_turnover(release: Release, rows: int, added: int, changes: comparison.
         release.last_added, release.last_removed = added, changes.removed + still_gone * (added == 0)
 
 
+def warn_if_emptied(release: Release, rows: int) -> None:
+    """Warn if a refresh or a reissue leaves the views with less than half of a release's rows."""
+    if 2 * rows < release.rows:
+        warning(
+            f"the views of {release.source.name} lose most of their rows: {rows:,} are left of {release.rows:,}",
+            "The table has no more that its owner can read. A failed load or a row policy can cause that.",
+            "If it is a mistake, roll back. Or mend the table and refresh again, which brings the rows back.",
+        )
+
+
 def _note_later_dates(release: Release, marker: Marker) -> None:
     """A date past its column's upper bound moves that bound, and so the loss across the column's range."""
-    plans = [
-        reaching(plan, marker.effects[plan.position].greatest) if plan.action == "mark" else plan
-        for plan in release.plans
-    ]
+    plans, lone = list(release.plans), []
+    for index, plan in enumerate(plans):
+        if plan.action == "mark":
+            latest = marker.effects[plan.position].greatest
+            plans[index] = reaching(plan, int(latest[-1]))
+            if plans[index] != reaching(plan, int(latest[0])) and plan.position not in release.withheld:
+                lone.append(plan.name)
     if plans != release.plans:
         releases.save_plans(release, plans)
         budget.account(release.source.holder, datasets.history(release.source.holder))
+    advice.warn_about(
+        lone,
+        f"at most {RARE} new rows of {release.source.name} have moved the upper bound of",
+        "Domains are public, so recipients learn that such late dates have come.",
+        'To keep a bound from moving, declare a "max" with dpfp_reconfigure.',
+    )
+
+
+def _warn_of_new_shifted_dates(release: Release, marker: Marker) -> None:
+    source, shifted = release.source, (plan for plan in release.shown if plan.method == "shifted")
+    if added := [plan.name for plan in shifted if marker.effects[plan.position].histogram.cells]:
+        call = hints.after_raising_limit(source, source.call("reconfigure", "dates => 'noise'"))
+        warning(
+            f"the shifted dates in the new rows of {source.name} can give away their people's shifts: {quoted(added)}",
+            "A recipient who sees a row arrive knows about when it happened, and so how far that person's dates were "
+            "moved. That gives all their true dates, to within the time between two refreshes.",
+            f"Refresh seldom. Or give each date its own noise, which spends budget: {call}.",
+        )
 
 
 def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
@@ -70,8 +102,10 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
         loading.load(release, _marked(snapshot, marker, changes.new), added, snapshot.order, adding=True)
         advice.check_domains(release.shown, marker.effects, release.source.settings)
         _note_later_dates(release, marker)
+        _warn_of_new_shifted_dates(release, marker)
         releases.warn_of_shared_draws(release, has_new_rows=True)
     _note_turnover(release, snapshot.rows, added, changes)
+    warn_if_emptied(release, snapshot.rows)
     release.rows, release.hidden_rows = snapshot.rows, release.hidden_rows + changes.removed - changes.returned
     release.save(marker)
     row_order.restore(release, former_end, added + changes.returned)
@@ -134,6 +168,8 @@ def issue_again(source: Source, settings: Settings, key_columns: list[str], colu
         releases.drop_unshared(source)
     release = issuing.issue(source, replace(settings, key_columns=key_columns), columns)
     advice.check_reissue(previous, release.having("mark"))
+    if source.recipients:
+        warn_if_emptied(last, release.rows)
     shares.repoint_all(release)
     return release
 

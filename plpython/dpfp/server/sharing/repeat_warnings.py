@@ -15,7 +15,7 @@ def _warn_of_own_draws(table: str, draft: Draft) -> None:
     for group in dict.fromkeys(draft.averaged.values()):
         parent = describe(draft.plans, group)
         kept = draft.draws_once and all(place in draft.plans and draft.plans[place].action != "mark" for place in group)
-        remedy = f'give it "per": [{parent}] in columns' if kept else f'use realistic => true and keep {parent}'
+        remedy = f'give it "per": [{parent}] in columns' if kept else f"use realistic => true and keep {parent}"
         warn_about(
             (draft.plans[position].name for position, each in draft.averaged.items() if each == group),
             f"{table} repeats a value in the rows of one {parent}, and each row gets its own noise",

@@ -167,7 +167,8 @@ def create(source: Source, plans: Sequence[ColumnPlan], key_columns: list[str], 
     source.release += 1
     epsilon = max((plan.marking.epsilon for plan in plans if plan.action == "mark"), default=0.0)
     query = f"""
-        INSERT INTO dpfp_private.releases (source_id, number, epsilon, key_columns, salt, in_order, restated, shared_draws)
+        INSERT INTO dpfp_private.releases
+            (source_id, number, epsilon, key_columns, salt, in_order, restated, shared_draws)
         VALUES ($1, $2, $3, $4, $5, true, true, '{{}}') RETURNING {_FIELDS}
     """
     release = Release(source, **db.rows(query, source.id, source.release, epsilon, key_columns, salt)[0])

@@ -1,16 +1,18 @@
 """What the owner is told about a dataset's links and people, beyond what each of its tables gives cause for."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from dpfp.core.datasets.child_counts import told_by_count
+from dpfp.core.datasets.linked_clues import End, across
 from dpfp.core.datasets.links import Link
+from dpfp.core.drafting.predictors import Clue, Probe
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.server.postgres import db
-from dpfp.server.postgres.messages import literal, notice, quoted, warning
-from dpfp.server.sharing import advice, plan_warnings
+from dpfp.server.postgres.messages import literal, notice, quoted
+from dpfp.server.sharing import advice, exposure_warnings, key_warnings, plan_warnings
 from dpfp.server.sharing.advice import Effects, warn_about
 from dpfp.server.sharing.datasets.planning import Table
+from dpfp.server.sharing.exposure_warnings import Findings
 
 _PLAIN_KEYS = ("id", "key", "code", "name", "number")  # names that do not tell whose key a column is
 
@@ -38,6 +40,15 @@ def _label(table: Table, link: Link) -> str:
     return f"{table.member.name}.{', '.join(link.columns)}"
 
 
+def _about_people(tables: Mapping[str, Table]) -> set[str]:
+    """Return the private tables whose rows lead to a person, or that such a row leads to, as to the person's home."""
+    found = {name for name, table in tables.items() if table.member.has_subject}
+    for _ in tables:
+        links = [link for name in found for link in tables[name].member.links if not link.marked]
+        found |= {link.parent for link in links if not tables[link.parent].member.public}
+    return found
+
+
 def _telling_links(tables: Mapping[str, Table], table: Table) -> list[str]:
     """Those that say something about a person and not whose row it is, and that the owner is free to mark or omit."""
     member, plans = table.member, {plan.name: plan for plan in table.planned.plans}
@@ -46,8 +57,7 @@ def _telling_links(tables: Mapping[str, Table], table: Table) -> list[str]:
     return [
         _label(table, link)
         for link in member.links
-        if member.has_subject
-        and not (link.marked or tables[link.parent].member.has_subject or fixed >= {*link.columns})
+        if not (link.marked or tables[link.parent].member.has_subject or fixed >= {*link.columns})
     ]
 
 
@@ -73,9 +83,10 @@ def _undeclared_links(tables: Mapping[str, Table], table: Table) -> dict[str, st
 
 
 def warn_about_links(tables: Mapping[str, Table], new: Sequence[Table]) -> None:
-    """Of the `new` tables."""
+    """Warn of the links and keys of the `new` tables."""
+    about_people = _about_people(tables)
     warn_about(
-        (label for table in new for label in _telling_links(tables, table)),
+        (label for table in new if table.member.name in about_people for label in _telling_links(tables, table)),
         "a link says something about a person, and has no noise",
         "Every recipient sees where it truly leads from each row.",
         'If that is private, set it to "categorical" or "omit" in columns, or leave its table out.',
@@ -87,35 +98,42 @@ def warn_about_links(tables: Mapping[str, Table], new: Sequence[Table]) -> None:
         "It is treated as any other value, so it gets noise or is omitted.",
         f"If it is a link, add links => {literal(json.dumps(undeclared, ensure_ascii=False))}.",
     )
-    for table in new:
-        _warn_about_values(tables, table)
+    for table in (table for table in new if not table.member.public):
+        links = [name for link in table.member.links for name in link.columns]
+        key_warnings.warn_of_values_in_key(table.planned, table.member.name, links)
 
 
-def _warn_about_values(tables: Mapping[str, Table], table: Table) -> None:
-    for link in (link for link in table.member.links if not link.marked):
-        parent = tables[link.parent]
-        for plan, share in told_by_count(parent.planned.draft, parent.rows, link, table.rows):
-            warning(
-                f'the number of "{table.member.name}" rows nearly gives away "{link.parent}.{plan.name}"',
-                f"Links are public, and so is that number. It gives the exact value in {share:.0%} of the rows.",
-                "Omit the column or the link, or do not count on its epsilon.",
-            )
-        shown = [plan for plan in parent.planned.plans if plan.action == "keep"]
-        ends = tuple(table.planned.draft.positions[name] for name in link.columns)
-        warn_about(
-            (
-                f"{table.member.name}.{each.name}"
-                for each in table.planned.draft.marked
-                if each.marking.per == ends
-                and any(each.name == other.name or each.type.base == other.type.base for other in shown)
-            ),
-            f'a join with "{link.parent}" may give the true value of',
-            "It is the same for each row of that table, which shows a column of the same name or type without noise.",
-            'Set it to "keep" if it is public, or omit it in both tables.',
-        )
+def _end(table: Table, joined: tuple[str, ...]) -> End:
+    return End(table.member.name, table.rows, [plan for plan in table.planned.plans if plan.action != "omit"], joined)
 
 
-def _warn_about_keys(tables: Sequence[Table], details: db.Row) -> None:
+def _linked_clues(tables: Mapping[str, Table], table: Table, probe: Probe) -> Iterator[Clue]:
+    for child in tables.values():
+        for link in (link for link in child.member.links if not link.marked):
+            parent = tables[link.parent]
+            if table is child:
+                yield from across(probe.batches, _end(child, link.columns), _end(parent, link.parent_columns), False)
+            if table is parent:
+                yield from across(probe.batches, _end(parent, link.parent_columns), _end(child, link.columns), True)
+
+
+def _findings(tables: Mapping[str, Table], effects: Mapping[str, Effects], own: Collection[str]) -> Findings:
+    """Try the clues across all links, and those within the tables that `own` names."""
+    findings = []
+    for name, table in tables.items():
+        probe = exposure_warnings.probe_of(table.planned.draft, effects.get(name, {}))
+        if name in own:
+            findings += exposure_warnings.try_own_clues(table.planned.draft, probe, f"{name}.")
+        findings += exposure_warnings.try_clues(probe, _linked_clues(tables, table, probe), f"{name}.")
+    return findings
+
+
+def warn_of_new_clues(tables: Mapping[str, Table], effects: Mapping[str, Effects], names: Collection[str]) -> None:
+    """For a dataset that has gained the tables with `effects`, or some columns. `names` has all that is new."""
+    exposure_warnings.warn_of_clues(_findings(tables, effects, own=effects), names)
+
+
+def warn_about_keys(tables: Sequence[Table], details: db.Row) -> None:
     private = [(each.member, plan) for each in tables if not each.member.public for plan in each.planned.plans]
     public = {each.member.name for each in tables if each.member.public}
     own = [
@@ -151,10 +169,11 @@ def _warn_about_keys(tables: Sequence[Table], details: db.Row) -> None:
         "Omit them. If one is part of a key, first name a key without it in key_columns.",
     )
     warn_about(
-        (name for name, plan in own if details["dates"] != "shift" and plan.type.is_dated and plan.action == "key"),
-        "dates that are part of a key are shown as they are",
-        "They have no noise, and through links they can give away the marked dates of the same events.",
-        "If the rest of the key is unique, name that in key_columns.",
+        (f"{member.name}.{plan.name}" for member, plan in private if plan.method == "shifted"),
+        "one true date gives away all of a person's shifted dates, and so does a row that a refresh adds",
+        "A recipient who sees a row arrive knows about when it happened, and so how far that person's dates were "
+        "moved. With daily refreshes that gives exact dates of birth.",
+        "If this dataset will be refreshed, use dates => 'noise'.",
     )
 
 
@@ -163,9 +182,10 @@ def advise(
 ) -> None:
     by_name = {table.member.name: table for table in tables}
     drafts = {table.member.name: (table.planned.draft, each) for table, each in zip(tables, effects, strict=True)}
-    plan_warnings.advise(name, drafts, max_recipients)
+    findings = _findings(by_name, dict(zip(by_name, effects, strict=True)), own=by_name)
+    plan_warnings.advise(name, drafts, findings, max_recipients)
     warn_about_links(by_name, tables)
-    _warn_about_keys(tables, details)
+    warn_about_keys(tables, details)
     if loss := details.get("person"):
         subject = next(table.member.name for table in tables if table.member.subject)
         apart = [each.member.name for each in tables if each.planned.draft.marked and not each.member.has_subject]
@@ -173,5 +193,6 @@ def advise(
             f'for a whole person in "{subject}", a copy costs epsilon {loss[0]:.4g} (median) to {loss[1]:.4g} (worst)',
             "Epsilon is for one entry. This is the sum over the marked entries of all rows that link to that person, "
             "for numbers and dates that differ only a little."
-            + f" It leaves out {quoted(apart)}, from where no link leads to a person." * bool(apart),
+            + f" It leaves out {quoted(apart)}, from where no link leads to a person."
+            * bool(apart),
         )

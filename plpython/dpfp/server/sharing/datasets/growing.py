@@ -108,6 +108,11 @@ class Growth:
                 if not addition.add(snapshots[name], partial(dataset_advice.summary_rows, planned[name])):
                     waiting[name] = showing[name]
         refresh.record_person_loss(self.dataset, widened, rows)
+        added = {name: each.names for name, each in additions.items() if name not in waiting}
+        names = {f"{table}.{column}" for table, columns in added.items() for column in columns}
+        linked = [planned[name] for name in added if any(added[name] & {*link.columns} for link in widened[name].links)]
+        dataset_advice.warn_about_links(planned, linked)
+        dataset_advice.warn_of_new_clues(planned, {}, names | {table.member.name for table in linked})
         if waiting:
             self.show(waiting, related=False)
 
@@ -139,4 +144,7 @@ class Growth:
         for name, measured in effects.items():
             draft = planned[name].planned.draft
             plan_warnings.advise_on(self.tables[name].label, draft, measured, set(draft.positions))
-            dataset_advice.warn_about_links(planned, [planned[name]])
+        dataset_advice.warn_about_links(planned, [planned[name] for name in effects])
+        dataset_advice.warn_about_keys([planned[name] for name in effects], dataset.details)
+        names = {f"{name}.{plan.name}" for name in effects for plan in planned[name].planned.plans}
+        dataset_advice.warn_of_new_clues(planned, effects, names | effects.keys())

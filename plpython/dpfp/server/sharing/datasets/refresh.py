@@ -131,6 +131,8 @@ def reissue_members(dataset: Source, current: Mapping[str, Release], members: Se
     results = []
     for member, release in zip(members, protect.issue(dataset, members, stored, reissue=True), strict=True):
         advice.check_reissue(before[member.name], release.having("mark"))
+        if dataset.recipients:
+            table_refresh.warn_if_emptied(current[member.name], release.rows)
         shares.repoint_all(release)
         counts = {"rows_added": release.rows, "rows_removed": current[member.name].rows}
         results.append(counts | {"table_name": member.name, "rows_returned": 0, "rows_stale": 0, "rows_updated": 0})

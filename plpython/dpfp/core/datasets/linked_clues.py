@@ -1,0 +1,52 @@
+"""The clues to a table's marked columns that lie across a link (see core/drafting/predictors.py)."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dpfp.core.arrays.hashing import Index
+from dpfp.core.datasets.people import Rows
+from dpfp.core.drafting.predictors import CHILDREN, Clue, as_clues, read_clues
+from dpfp.core.marking.batches import SourceBatch
+from dpfp.core.planning.plans import ColumnPlan
+
+
+@dataclass
+class End:
+    """One end of a link: a table, its shown columns, and those of them that the link joins."""
+
+    name: str
+    rows: Rows
+    shown: Sequence[ColumnPlan]
+    joined: tuple[str, ...]
+
+
+def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bool) -> Iterator[Clue]:
+    """Yield what a row's parent, or its first child, shows exactly, and for children also their number."""
+    others = [plan for plan in there.shown if plan.name not in there.joined]
+    hashes, linked = map(np.concatenate, zip(*(here.rows.identify(each, here.joined) for each in sample), strict=True))
+    keys, key_of_row = np.unique(hashes, return_inverse=True)
+    index, matches = Index(keys), np.zeros(len(keys), np.intp)
+    first_match, fetched = np.full(len(keys), -1), 0
+    columns: dict[tuple[str, int], list[Any]] = defaultdict(list)
+    for batch in there.rows.read():
+        hashes, present = there.rows.identify(batch, there.joined)
+        places = np.where(present, index.find(hashes), -1)
+        rows = np.flatnonzero(places >= 0)
+        found, firsts, times = np.unique(places[rows], return_index=True, return_counts=True)
+        is_new = matches[found] == 0
+        matches[found] += times
+        if is_new.any():
+            first_match[found[is_new]] = fetched + np.arange(is_new.sum())
+            fetched += int(is_new.sum())
+            for clue, values in read_clues(others, batch[rows[firsts[is_new]]]).items():
+                columns[clue] += values
+    if to_children:
+        yield Clue(CHILDREN, there.name, np.where(linked, matches[key_of_row], 0))
+    picked, plans = np.where(linked, first_match[key_of_row], -1).tolist(), {plan.position: plan for plan in others}
+    for (kind, position), values in columns.items():
+        aligned = [values[row] if row >= 0 else None for row in picked]
+        yield from as_clues(kind, f"{there.name}.{plans[position].name}", plans[position], aligned)
