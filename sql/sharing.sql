@@ -77,8 +77,9 @@ AS $$ SELECT dpfp.call('sharing.budget.set_budget', ROW(source::oid, max_recipie
 COMMENT ON FUNCTION @extschema@.dpfp_set_budget IS
     'Changes the limits of a source, never below what is spent. The change is recorded';
 
-CREATE FUNCTION @extschema@.dpfp_adopt(replacement regclass, source regclass DEFAULT NULL) RETURNS void
+CREATE FUNCTION @extschema@.dpfp_adopt(replacement regclass, source regclass DEFAULT NULL, renamed jsonb DEFAULT '{}')
+RETURNS void
 LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
-AS $$ SELECT dpfp.call('sharing.adopt.adopt', ROW(replacement::oid, source::oid)) $$;
+AS $$ SELECT dpfp.call('sharing.adopt.adopt', ROW(replacement::oid, source::oid, renamed::text)) $$;
 COMMENT ON FUNCTION @extschema@.dpfp_adopt IS
-    'Lets a rebuilt table take over a source, by default the one that last had its name';
+    'Lets a rebuilt table take over a source, by default the one that last had its name. renamed maps old names to new';

@@ -211,7 +211,7 @@ class Probe:
     read: Callable[[], Iterable[SourceBatch]]
     rows: int
     filled: Mapping[int, float]
-    sample: Sample | None = None
+    sample: Sample
 
     @cached_property
     def marked(self) -> list[ColumnPlan]:
@@ -220,12 +220,8 @@ class Probe:
     @cached_property
     def _even_sample(self) -> Sample:
         """A sample that was taken while the table was read does not know each row's person."""
-        if self.sample is not None and not any(SUBJECT in plan.marking.per for plan in self.marked):
-            return self.sample
-        sample = Sample()
-        for batch in self.read():
-            sample.add(batch)
-        return sample
+        needs_people = any(SUBJECT in plan.marking.per for plan in self.marked)
+        return Sample.of(self.read()) if needs_people else self.sample
 
     def _rare_rows(self) -> Sample:
         """Fetch rows with the rare side of a pattern of NULLs, of which an even sample has too few."""
@@ -261,7 +257,7 @@ class Probe:
 
     @property
     def is_usable(self) -> bool:
-        return bool(self.marked) and self.rows >= _LEAST_ROWS
+        return bool(self.marked) and len(self.sample) >= _LEAST_ROWS
 
     def _key_order(self) -> Iterator[Clue]:
         """A table with one row for each combination of its values lists cases, and its order tells of nobody."""

@@ -1,7 +1,7 @@
 """A source's rows in memory, a batch at a time, and a small sample of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,6 +87,13 @@ class Sample:
     def __init__(self) -> None:
         self.batches: list[SourceBatch] = []
         self._rate, self._random = 1.0, np.random.default_rng(0)
+
+    @classmethod
+    def of(cls, batches: Iterable[SourceBatch]) -> "Sample":
+        sample = cls()
+        for batch in batches:
+            sample.add(batch)
+        return sample
 
     def __len__(self) -> int:
         return sum(map(len, self.batches))

@@ -52,8 +52,7 @@ def of_columns(columns: Iterable[ColumnPlan]) -> dict[int, Loss]:
             gaps = filter(None, (end.marking.drawn for end in ends.get(leading.position, ())))
             full_range = max(marking.epsilon_full_range, leading.marking.epsilon_full_range)
             full_range += sum(gap.epsilon_full_range for gap in gaps)
-        own = Loss(marking.epsilon, marking.epsilon_pooled, full_range)
-        losses[plan.position] = own + plan.other_draws if plan.other_draws else own
+        losses[plan.position] = Loss(marking.epsilon, marking.epsilon_pooled, full_range).plus(plan.other_draws)
     return losses
 
 

@@ -160,7 +160,9 @@ class Loss:
     pooled: float
     full_range: float
 
-    def __add__(self, other: "Loss") -> "Loss":
+    def plus(self, other: "Loss | None") -> "Loss":
+        if other is None:
+            return self
         return Loss(self.epsilon + other.epsilon, self.pooled + other.pooled, self.full_range + other.full_range)
 
 

@@ -51,7 +51,7 @@ class Proposal:
             settings,
             self.release.plans,
             snapshot.rows,
-            lambda: db.interruptible(snapshot.batches),
+            snapshot.read,
             self.revision.withheld,
         )
 

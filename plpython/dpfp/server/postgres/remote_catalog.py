@@ -20,6 +20,7 @@ _CATALOGS = {
     "pg_constraint": "conname text, contype text, conrelid oid, contypid oid, conparentid oid, confrelid oid, "
     "conkey int2[], confkey int2[], convalidated bool, conbin text",
     "pg_enum": "oid oid, enumtypid oid, enumsortorder real, enumlabel text",
+    "pg_inherits": "inhrelid oid, inhparent oid",
     "pg_index": "indrelid oid, indisunique bool, indisprimary bool, indnkeyatts int2, indkey text, indpred text",
     "pg_type": "oid oid, typname text, typnamespace oid, typtype text, typcategory text, typlen int2, typalign text, "
     "typelem oid, typbasetype oid, typtypmod int, typnotnull bool, typcollation oid",
@@ -61,6 +62,18 @@ class RemoteCatalog:
 
     def schema_names(self) -> dict[int, str]:
         return {row["oid"]: row["nspname"] for row in db.rows(f"TABLE {self._table('pg_namespace')}")}
+
+    def ancestors(self, oids: Iterable[int]) -> dict[int, set[int]]:
+        """Return all the tables that each of these inherits from, or is a partition of."""
+        found = {oid: {oid} for oid in oids}
+        while True:
+            parents = self._grouped("pg_inherits", "inhrelid", set().union(*found.values()))
+            wider = {
+                oid: own | {row["inhparent"] for each in own for row in parents[each]} for oid, own in found.items()
+            }
+            if wider == found:
+                return {oid: own - {oid} for oid, own in found.items()}
+            found = wider
 
     def _grouped(self, catalog: str, column: str, oids: Iterable[int]) -> defaultdict[int, list[db.Row]]:
         groups = defaultdict(list)

@@ -1,6 +1,6 @@
 """Reading a source once, into a spool, with the current role's rights."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,6 +24,10 @@ class Snapshot:
     batches: Spool[SourceBatch] = field(default_factory=lambda: Spool(session.temporary_file()))
     rows: int = 0
     order: KeyOrder = field(default_factory=KeyOrder)
+
+    def read(self) -> Iterator[SourceBatch]:
+        """Go through all rows again, and notice a cancel between batches."""
+        return db.interruptible(self.batches)
 
     def add_column(self, position: int, column: Callable[[SourceBatch], Live]) -> None:
         former, self.batches = self.batches, Spool(session.temporary_file())

@@ -1,16 +1,18 @@
 """dpfp_adopt(), and what happens to a rebuilt table that is shared without it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
-from dpfp.core.errors import UNDEFINED_OBJECT, WRONG_STATE, Refusal
+from dpfp.core.errors import UNDEFINED_COLUMN, UNDEFINED_OBJECT, WRONG_STATE, Refusal
 from dpfp.core.planning import revising
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.postgres.messages import counted, literal, notice, warning
+from dpfp.server.postgres.messages import counted, listed, literal, notice, quoted, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.sharing import issuing
 from dpfp.server.sharing.refresh import reissue_terms
 from dpfp.server.sharing.rereading import current_columns, key_columns
-from dpfp.server.store import forgetting, releases, sources, succession
+from dpfp.server.store import releases, sources, succession
+from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
 
@@ -20,28 +22,9 @@ def _predecessor(relation: Relation) -> Source | None:
     return next((source for source in found if source.dataset_id is None), None)
 
 
-def warn_if_rebuilt(relation: Relation, inherits: bool = False) -> None:
-    if forgotten := forgetting.recipients_of_forgotten(relation.label):
-        warning(
-            f"{relation.label} was shared with {counted(forgotten, 'recipient')} before dpfp_forget dropped its source",
-            "If their copies still exist, that loss adds to the one in dpfp.budget.",
-            "dpfp.budget_changes has what was spent.",
-        )
-    former = _predecessor(relation)
-    if former and sources.is_member(former.owner) and (former.recipients or inherits):
-        settings = "It starts with the same settings, and shows no further column. " * inherits
-        warning(
-            f"{relation.label} is a new source, and an earlier one had its name",
-            f"{settings}The earlier one has {counted(former.recipients, 'recipient')}. If the same people are in "
-            "both, the two privacy losses add up, and dpfp.budget does not count that.",
-            f"To go on with the earlier source instead, call dpfp_adopt({literal(relation.label)}).",
-        )
-
-
 def start_as_before(source: Source, relation: Relation) -> bool:
     """If a table has an earlier source's name, give its new source a first release that shows no more."""
     if (former := _predecessor(relation)) is None:
-        warn_if_rebuilt(relation)
         return False
     hint = f"To share it as a new table, choose its settings first: dpfp_protect({literal(relation.label)})."
     if former.owner != relation.owner:  # whose settings are private, and might show more than the defaults
@@ -57,13 +40,30 @@ def start_as_before(source: Source, relation: Relation) -> bool:
     except Refusal as error:
         message = f"{relation.label} does not fit the settings of the source that last had its name"
         raise Refusal(message, detail=f"With those, {error.message}.", hint=hint, sqlstate=error.sqlstate) from None
-    warn_if_rebuilt(relation, inherits=True)
     return True
 
 
-def _named(replacement: Relation, oid: int | None) -> list[Source]:
+def _renamings(text: str | None) -> dict[str, str]:
+    hint = """Write renamed => '{"old name": "new name"}'."""
+    given = revising.entries(text or "{}", Refusal("renamed must be a JSON object", hint=hint))
+    if not all(isinstance(name, str) for name in given.values()):
+        raise Refusal("renamed must give each old name a new one", hint=hint)
+    return given
+
+
+def _called(name: str) -> list[Source]:
+    """Return the caller's source that has this name as a table or as a member of a dataset."""
+    members = [member for holder in sources.owned(even_unshared=True) for member in sources.members(holder)]
+    found = [each for each in members if name in (each.name.removesuffix(" (dropped)"), each.details.get("name"))]
+    if len({each.relation or each.name for each in found}) > 1:
+        hint = "Name the source as the second argument, by its table or by one of its views."
+        raise Refusal(f'several sources have the name "{name}"', detail=listed(each.name for each in found), hint=hint)
+    return found
+
+
+def _named(replacement: Relation, oid: int | None, former_name: str | None) -> list[Source]:
     if oid is None:
-        return list(map(sources.by_id, succession.predecessors(replacement)))
+        return _called(former_name) if former_name else list(map(sources.by_id, succession.predecessors(replacement)))
     relation = Relation.find(oid)
     shown = sources.behind_view(relation)
     return [shown] if shown else list(map(sources.by_id, succession.of_table(relation))) or [sources.get(oid)]
@@ -82,12 +82,43 @@ def _set_aside(own: Source) -> None:
         )
 
 
-def _adopt(replacement: Relation, source: Source) -> None:
+def _rename_columns(replacement: Relation, release: Release, renamed: Mapping[str, str]) -> set[str]:
+    """Record what the table now calls a release's columns. Returns the old names that the release knows.
+
+    A renaming that has been made already is known too, so that a build can repeat the call.
+    """
+    names = {plan.position: release.source_names.get(plan.position, plan.name) for plan in release.plans}
+    by_name = {plan.name: plan.position for plan in release.plans} | {name: place for place, name in names.items()}
+    done = {plan.name for plan in release.plans if renamed.get(plan.name) == names[plan.position]}
+    changes = {by_name[old]: new for old, new in renamed.items() if old in by_name.keys() - done}
+    stored = {plan.position for plan in release.plans if plan.action != "omit"}
+    for position, name in list(changes.items()):
+        for other in [place for place in names if place != position and (names | changes)[place] == name]:
+            if other in changes or other in stored:
+                message = f'column "{name}" of {replacement.label} would stand for two columns of its source'
+                raise Refusal(message, hint="Give each old name a new one of its own.")
+            changes[other] = ""  # it was never shown, and has no cells to keep
+    if changes:
+        releases.save_source_names(release, changes)
+        release.source_names |= changes
+    return {old for old, new in renamed.items() if old in by_name or new in names.values()}
+
+
+def _adopt(replacement: Relation, source: Source, renamed: Mapping[str, str]) -> set[str]:
+    """Returns the old names in `renamed` that the source knows."""
     sources.lock(source.holder)
     source = sources.lock(source)
     release = releases.of(source)[-1]
     as_role(replacement.owner, replacement.lock)
+    known = _rename_columns(replacement, release, renamed)
     key_columns(replacement, release)
+    if source.relation != replacement.oid:
+        _take_over(replacement, release)
+    return known
+
+
+def _take_over(replacement: Relation, release: Release) -> None:
+    source = release.source
     for own in map(sources.by_id, succession.of_table(replacement)):
         if own.dataset_id == source.dataset_id:
             _set_aside(own)
@@ -107,18 +138,31 @@ def _adopt(replacement: Relation, source: Source) -> None:
 
 
 @operation
-def adopt(replacement_oid: int, source_oid: int | None) -> None:
-    replacement = Relation.find(replacement_oid)
+def adopt(replacement_oid: int, source_oid: int | None, renamed_json: str | None = None) -> None:
+    replacement, renamed = Relation.find(replacement_oid), _renamings(renamed_json)
     sources.require_owner(replacement.label, replacement.owner)
     sources.check_shareable(replacement)
-    found = _named(replacement, source_oid)
-    if not found and not succession.of_table(replacement):
+    columns = [column.name for column in replacement.columns]
+    of_table = [old for old, new in renamed.items() if new not in columns]
+    for old in of_table:
+        if renamed[old] not in (replacement.name, replacement.label, f"{replacement.schema}.{replacement.name}"):
+            message = f'renamed names "{renamed[old]}", which is no column of {replacement.label}'
+            raise Refusal(message, hint=f"Its columns are {quoted(columns)}.", sqlstate=UNDEFINED_COLUMN)
+    renamed = {old: new for old, new in renamed.items() if old not in of_table}
+    found = _named(replacement, source_oid, next(iter(of_table), None))
+    if not (found := found or list(map(sources.by_id, succession.of_table(replacement)))):
         raise Refusal(
-            f"no source had the name {replacement.label}",
+            f"no source had the name {next(iter(of_table), replacement.label)}",
             hint="Name the source as the second argument, by its table or by one of its views.",
             sqlstate=UNDEFINED_OBJECT,
         )
+    known = set()
     for source in found:
-        sources.require_owner(f"the source that {replacement.label} is to take over", source.owner)
-        if source.relation != replacement.oid:
-            _adopt(replacement, source)
+        if source.relation != replacement.oid or renamed:
+            sources.require_owner(f"the source that {replacement.label} is to take over", source.owner)
+            known |= _adopt(replacement, source, renamed)
+    if unknown := [old for old in renamed if old not in known]:
+        hint = "Give the name that dpfp.columns has for it."
+        raise Refusal(
+            f'renamed names "{unknown[0]}", which is no column of the source', hint=hint, sqlstate=UNDEFINED_COLUMN
+        )

@@ -12,9 +12,7 @@ from dpfp.core.planning.lists import LISTED_SHARE
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
-from dpfp.server.postgres.messages import counted, listed, notice, quoted, warning
-from dpfp.server.store import sources, succession
-from dpfp.server.store.sources import Source
+from dpfp.server.postgres.messages import counted, notice, quoted, warning
 
 Effects = Mapping[int, NoiseEffect]
 Named = Mapping[str, ColumnPlan]  # by the name that messages use
@@ -109,24 +107,3 @@ def announce(
         detail,
         "dpfp.columns has each column's guarantee, and dpfp.budget the total.",
     )
-
-
-def warn_if_shared_elsewhere(holder: Source) -> None:
-    """A table can be a source by itself and in any number of datasets. Each has its own noise and its own budget."""
-    tables = [member.table() for member in sources.members(holder)]
-    others = {
-        table.label: other.holder
-        for table in tables
-        for other in map(sources.by_id, succession.of_table(table))
-        if other.holder.id != holder.id
-    }
-    if others:
-        where = (
-            f"{table} is {f'in dataset {other.name}' if other.is_dataset else 'shared by itself'}"
-            for table, other in others.items()
-        )
-        warning(
-            f"{holder.name} shares rows that another source shares too, so the privacy losses add up",
-            f"{listed(where)}. Each has its own noise and its own row in dpfp.budget, which does not count the other.",
-            "Add their epsilon_pooled to get the loss of those rows.",
-        )

@@ -6,11 +6,13 @@ import plpy
 
 from dpfp.core.errors import NOT_PERMITTED, NOT_SUPPORTED, UNDEFINED_OBJECT, Refusal
 from dpfp.server.postgres import db, imported
+from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.foreign_tables import ForeignTable, standing_for
 from dpfp.server.postgres.messages import notice, quoted
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.remote_catalog import RemoteCatalog, RemoteTable
 from dpfp.server.postgres.remote_types import RemoteTypes
+from dpfp.server.sharing import origins
 
 _NO_MAPPING = "42704"
 
@@ -90,6 +92,20 @@ def _chosen(catalog: RemoteCatalog, server: str, schema: str, names: Sequence[st
     return [table for table in tables if table.columns]
 
 
+def _without_children(catalog: RemoteCatalog, tables: Sequence[ForeignTable]) -> list[ForeignTable]:
+    """Leave out each table whose rows come with another of these, unless an earlier import has made it."""
+    names = {table.remote.oid: table.remote.name for table in tables}
+    ancestors = catalog.ancestors(names)
+    children = [table for table in tables if ancestors[table.remote.oid] & names.keys() and not table.exists()]
+    if children:
+        notice(
+            f"left out {quoted(table.remote.name for table in children)}, whose rows are read through a parent table",
+            "A copy would have each of them twice. The columns that only a child has are not imported.",
+            "To share a child by itself, import it alone into another schema, with tables => ARRAY[...].",
+        )
+    return [table for table in tables if table not in children]
+
+
 def _names(table: RemoteTable, numbers: Sequence[int]) -> list[str]:
     """Nothing, if one of them is an expression or was not imported."""
     known = all(number in table.columns for number in numbers)
@@ -159,7 +175,7 @@ def import_schema(server: str, remote_schema: str, local_schema: str, names: lis
         types, chosen = RemoteTypes(catalog, local_schema), _chosen(catalog, server, remote_schema, names)
         referenced = {key["confrelid"] for table in chosen for key in table.constraints if key["contype"] == "f"}
         parents = {table.oid: table for table in catalog.tables(list(referenced))}
-        tables = [ForeignTable(server, local_schema, table, types) for table in chosen]
+        tables = _without_children(catalog, [ForeignTable(server, local_schema, table, types) for table in chosen])
         for table in filter(ForeignTable.exists, tables):
             table.drop_constraints()
         for table in tables:
@@ -168,4 +184,6 @@ def import_schema(server: str, remote_schema: str, local_schema: str, names: lis
             table.add_remote_checks()
             for number, (kind, expression) in enumerate(_records(table, parents), 1):
                 table.add_check(kind if kind == imported.PRIMARY_KEY else f"{kind}_{number}", expression)
+    made = (Relation.find(db.value("SELECT $1::regclass::oid::bigint", table.sql)) for table in tables)
+    origins.warn_of_hidden_rows(origins.find(made))
     return list(map(_summary, tables))

@@ -79,4 +79,3 @@ def start(
     configuration.configure(source, settings, secret or os.urandom(SECRET_BYTES))
     source.max_recipients, source.max_epsilon = max_recipients, max_epsilon
     issue(source, settings, salted=salted, sharing=sharing)
-    advice.warn_if_shared_elsewhere(source)

@@ -18,7 +18,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import quoted
 from dpfp.server.postgres.snapshots import Snapshot, take_snapshot
 from dpfp.server.postgres.type_checks import TypeChecks
-from dpfp.server.sharing import prerequisites, trial_copy
+from dpfp.server.sharing import origins, prerequisites, trial_copy
 
 MAX_COLUMNS = 400
 
@@ -148,7 +148,7 @@ class Planner:
         plans = {position: plan or self._final_plan(self.requests[position]) for position, plan in self.early.items()}
         draft = Draft(
             *(self.settings, TypeChecks(), self.requests, self.profiles, plans, self._foreign_keys(), self.checks),
-            *(lambda: db.interruptible(snapshot.batches), self.sample, snapshot.rows, self.in_dataset),
+            *(snapshot.read, self.sample, snapshot.rows, self.in_dataset),
             self._link_to_subject(),
         )
         settle(draft, keys)
@@ -163,6 +163,7 @@ def plan_table(
     """For a table that is shared by itself, and so needs rows and something to mark."""
     planner = Planner(relation, settings, only)
     snapshot = planner.read()
+    origins.warn_of_hidden_rows(origins.find([relation]))
     snapshot.require_rows(relation)
     planned = planner.settle(snapshot, keys)
     prerequisites.require_marked(relation, planned.draft)

@@ -5,7 +5,7 @@ from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import adopt, hints, issuing
+from dpfp.server.sharing import hints, issuing, other_sources
 from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.store import configuration, datasets, sources
 from dpfp.server.store.sources import Source
@@ -33,7 +33,7 @@ def protect(oid: int, max_recipients: int, max_epsilon: float | None, secret: by
         issuing.start(source, settings, max_recipients, max_epsilon, secret)
         configuration.save_dormant_columns(source, "{}")
         datasets.save_details(source, {"supplied_secret": secret is not None})
-        adopt.warn_if_rebuilt(source.table())
+        other_sources.warn(source, [source.table()])
         if secret:
             warn_if_reused(source)
         return

@@ -18,7 +18,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import counted, notice, quoted, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, budget, hints, issuing, migrations, restating
+from dpfp.server.sharing import advice, budget, hints, issuing, migrations, origins, restating
 from dpfp.server.sharing.planning import key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
 from dpfp.server.store import comparison, configuration, datasets, loading, releases, row_order, shares, sources
@@ -124,7 +124,9 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
 
 def _follow_table(relation: Relation, release: Release) -> db.Row:
     migrations.catch_up(relation, release)
-    return follow(relation, release, reread(relation, release))
+    snapshot = reread(relation, release)
+    origins.warn_of_hidden_rows(origins.find([relation]))
+    return follow(relation, release, snapshot)
 
 
 def reissue_terms(relation: Relation, release: Release) -> tuple[Settings, list[str], set[str]]:

@@ -72,6 +72,8 @@ def _checked(relation: Relation, plan: ColumnPlan, column: Column | None, releas
         hint = "Give the table a column of that name again, or name another key in dpfp_reconfigure."
     elif plan.action != "key" and not plan.live and any(each.marked_by for each in release.shown if each is not plan):
         hint = f"To go on without the column, call {hints.omitting(release.source, plan.name)}. Or {reissue}."
+    if column is None:
+        hint += " If it has a new name, give that to dpfp_adopt in renamed, which costs nothing."
     raise Refusal(f'column "{plan.name}" of {relation.label} {change}', hint=hint, sqlstate=WRONG_STATE)
 
 

@@ -10,7 +10,7 @@ from dpfp.server.postgres import db
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import literal
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import adopt, advice, budget, hints, issuing, restating
+from dpfp.server.sharing import adopt, advice, budget, hints, issuing, other_sources, restating
 from dpfp.server.sharing.planning import with_defaults
 from dpfp.server.store import releases, shares, sources, views
 from dpfp.server.store.releases import Release
@@ -111,12 +111,16 @@ def share(oid: int, recipient: str, grant_to: int | None, realistic: bool | None
     check_recipient(recipient)
     reader, relation = role_name(grant_to), Relation.find(oid)
     source = sources.lock_or_create(relation)
-    if source.release == 0 and not adopt.start_as_before(source, relation):
+    is_new = source.release == 0
+    inherits = is_new and adopt.start_as_before(source, relation)
+    if is_new and not inherits:
         issuing.start(source, with_defaults(Settings(realistic=realistic)), sharing=True)
     elif realistic not in (None, source.settings.realistic):
         _change_noise(source, bool(realistic))
     elif source.recipients == 0:
         advice.warn_if_personal({plan.name: plan for plan in releases.of(source)[-1].plans})
+    if is_new:
+        other_sources.warn(source, [relation], inherits)
     return _open(source, relation, recipient, reader)
 
 

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import replace
 
 from dpfp.core.drafting.predictors import Probe
-from dpfp.core.marking.batches import SourceBatch
+from dpfp.core.marking.batches import Sample, SourceBatch
 from dpfp.core.planning import revising
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.planning.settings import Settings
@@ -15,7 +15,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.json_values import to_json
 from dpfp.server.postgres.messages import counted, notice, quoted
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, exposure_warnings, hints, migrations, plan_warnings, settled
+from dpfp.server.sharing import advice, exposure_warnings, hints, migrations, plan_warnings, second_draws, settled
 from dpfp.server.sharing.planning import Planned
 from dpfp.server.sharing.rereading import reread
 from dpfp.server.store.releases import Release
@@ -44,13 +44,17 @@ class Addition:
         )
         self.widened.source_names = release.source_names | {plan.position: plan.name for plan in self.new}
 
-    def _warn_of_clues(self, snapshot: Snapshot, effects: advice.Effects) -> None:
+    def _charge_second_draws(self, sample: Sample) -> None:
+        charged = {plan.position: plan for plan in second_draws.charge_columns(self.release, self.new, sample)}
+        self.new = [charged.get(plan.position, plan) for plan in self.new]
+        self.widened.plans = [charged.get(plan.position, plan) for plan in self.widened.plans]
+        self.planned.draft.plans.update(charged)
+
+    def _warn_of_clues(self, snapshot: Snapshot, sample: Sample, effects: advice.Effects) -> None:
         """Try the new columns against all that are shown. The draft may have left those out."""
         plans, draft = {plan.position: plan for plan in self.widened.plans}, self.planned.draft
         filled = {position: effect.histogram.cells for position, effect in effects.items()}
-        probe = Probe(
-            draft.settings, plans, self.widened.shown, lambda: db.interruptible(snapshot.batches), snapshot.rows, filled
-        )
+        probe = Probe(draft.settings, plans, self.widened.shown, snapshot.read, snapshot.rows, filled, sample)
         exposure_warnings.warn_of_clues(exposure_warnings.try_own_clues(draft, probe, ""), self.names)
 
     def add(self, snapshot: Snapshot, summarise: Summarise) -> bool:
@@ -76,11 +80,13 @@ class Addition:
             )
             return False
         advice.check_domains(self.new, after.effects, draft.settings)
+        sample = Sample.of(snapshot.read())
+        self._charge_second_draws(sample)
         migrations.in_types_that_fit(release, self.widened.plans, {plan.position for plan in self.new}, widening.apply)
         widening.record(dict(zip(draft.plans, summarise(after.effects), strict=True)))
         release.source_names = self.widened.source_names
         plan_warnings.advise_on(source.name, draft, after.effects, self.names)
-        self._warn_of_clues(snapshot, after.effects)
+        self._warn_of_clues(snapshot, sample, after.effects)
         advice.warn_about(
             (plan.name for plan in self.new if plan.action == "keep"),
             f"the views of {source.name} now show the true values of",

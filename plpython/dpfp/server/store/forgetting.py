@@ -1,6 +1,7 @@
 """Dropping all that is stored of a source, and the record that is left of it. Everything here runs elevated."""
 
-from dpfp.server.postgres import db, session
+from dpfp.server.postgres import db, lineage, session
+from dpfp.server.postgres.catalog import Relation
 from dpfp.server.store import releases, shares, sources
 from dpfp.server.store.rights import elevated
 from dpfp.server.store.sources import Source
@@ -28,12 +29,19 @@ def delete(source: Source) -> None:
 def forget(holder: Source) -> None:
     """A waiting share would start the source afresh with the defaults, so its jobs fail."""
     record = """
-        INSERT INTO dpfp_private.forgotten (source_id, name, owner, recipients, releases, budget, forgotten_by)
+        INSERT INTO dpfp_private.forgotten
+            (source_id, name, owner, recipients, releases, budget, forgotten_by, table_names, table_oids)
         SELECT id, name, owner, ARRAY(SELECT recipient FROM dpfp_private.shares WHERE source_id = $1 ORDER BY number),
-            release, budget, $2::name
+            release, budget, $2::name,
+            ARRAY(
+                SELECT DISTINCT unnest(member.other_names || member.name) FROM dpfp_private.sources AS member
+                WHERE $1 IN (member.id, member.dataset_id) AND member.dataset_id IS DISTINCT FROM member.id
+            ),
+            $3::oid[]
         FROM dpfp_private.sources WHERE id = $1
     """
-    db.run(record, holder.id, session.caller())
+    reads = lineage.reads(member.relation for member in sources.members(holder) if member.relation)
+    db.run(record, holder.id, session.caller(), sorted({read.oid for each in reads.values() for read in each}))
     jobs = """
         UPDATE dpfp_private.queue
         SET status = 'failed', error = 'The source was forgotten.', finished_at = now(),
@@ -48,10 +56,14 @@ def forget(holder: Source) -> None:
 
 
 @elevated
-def recipients_of_forgotten(name: str) -> int:
-    """How many recipients the caller's forgotten sources of this name had."""
+def recipients_of_forgotten(table: Relation, read: list[int]) -> int:
+    """Count the recipients of the caller's forgotten sources that had this table, or one of those that it has `read`.
+
+    0.2.0 recorded only a source's name, which for a dataset is usually that of its tables' schema.
+    """
     query = """
         SELECT coalesce(sum(cardinality(recipients)), 0) FROM dpfp_private.forgotten JOIN pg_roles ON rolname = owner
-        WHERE name = $1 AND pg_has_role($2::name, oid, 'USAGE')
+        WHERE pg_has_role($1::name, oid, 'USAGE')
+            AND ($2 = ANY (table_names) OR table_oids && $4::oid[] OR (table_names = '{}' AND name IN ($2, $3)))
     """
-    return int(db.value(query, name, session.caller()))
+    return int(db.value(query, session.caller(), table.label, table.schema, read))

@@ -1,7 +1,7 @@
 """The record of a release and of its columns: creating, finding and dropping them."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -194,6 +194,14 @@ def save_links(release: Release, links: Sequence[Link]) -> None:
     release.links = list(links)
     query = "UPDATE dpfp_private.releases SET links = $2::jsonb WHERE id = $1"
     db.run(query, release.id, to_json([asdict(link) for link in links]))
+
+
+@elevated
+def save_source_names(release: Release, names: Mapping[int, str]) -> None:
+    """Record what the table now calls the columns at some positions."""
+    for position, name in names.items():
+        query = "UPDATE dpfp_private.columns SET source_name = $3 WHERE release_id = $1 AND place = $2"
+        db.run(query, release.id, position, name)
 
 
 @elevated

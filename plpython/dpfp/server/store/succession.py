@@ -55,6 +55,13 @@ def of_table(relation: Relation) -> list[int]:
 
 
 @elevated
+def tables_outside(holder_id: int) -> dict[int, int]:
+    """Return the table of every source that is neither this one nor its member, by the source's id."""
+    query = "SELECT source_id, relation::oid::bigint FROM dpfp_private.links WHERE $1 NOT IN (source_id, dataset_id)"
+    return {row["source_id"]: row["relation"] for row in db.rows(f"{query} ORDER BY 1", holder_id)}
+
+
+@elevated
 def unlink(source_id: int) -> None:
     db.run("DELETE FROM dpfp_private.links WHERE source_id = $1", source_id)
 

@@ -7,7 +7,7 @@ from functools import partial
 from dpfp.core.datasets.links import Link
 from dpfp.core.errors import WRONG_STATE, Refusal
 from dpfp.server.postgres.catalog import Relation
-from dpfp.server.sharing import issuing, migrations, plan_warnings, settled
+from dpfp.server.sharing import issuing, migrations, other_sources, plan_warnings, second_draws, settled
 from dpfp.server.sharing.datasets import advice as dataset_advice
 from dpfp.server.sharing.datasets import refresh
 from dpfp.server.sharing.datasets.member_planner import MemberPlanner
@@ -130,8 +130,13 @@ class Growth:
         dataset, others = self.dataset, [release.source for release in self.current.values()]
         first = next(release for release in self.current.values() if release.having("mark"))
         planned, effects = self._plan({}, True, members), {}
+        removed = [
+            each for each in datasets.history(dataset) if each.source.is_removed and each.number == dataset.release
+        ]
         for member in members:
             table, source = planned[member.name], self._record(member)
+            for earlier in removed:
+                second_draws.charge_table(table.planned, earlier)
             source.release = dataset.release - 1
             release = releases.create(source, table.planned.plans, table.planned.key_columns, first.salt)
             releases.save_links(release, self._links(table.member))
@@ -144,6 +149,7 @@ class Growth:
         for name, measured in effects.items():
             draft = planned[name].planned.draft
             plan_warnings.advise_on(self.tables[name].label, draft, measured, set(draft.positions))
+        other_sources.warn(dataset, [member.relation for member in members])
         dataset_advice.warn_about_links(planned, [planned[name] for name in effects])
         dataset_advice.warn_about_keys([planned[name] for name in effects], dataset.details)
         names = {f"{name}.{plan.name}" for name in effects for plan in planned[name].planned.plans}

@@ -13,6 +13,7 @@ from dpfp.core.planning.datatypes import Column
 from dpfp.core.planning.plans import SUBJECT, ColumnPlan
 from dpfp.server.postgres import db, tasks
 from dpfp.server.postgres.snapshots import Snapshot
+from dpfp.server.sharing import origins, second_draws
 from dpfp.server.sharing.datasets import linking
 from dpfp.server.sharing.datasets.member_planner import MemberPlanner
 from dpfp.server.sharing.datasets.members import Member, naming
@@ -35,7 +36,7 @@ class Table:
 def rows_of(snapshot: Snapshot, columns: Mapping[int, Column | ColumnPlan]) -> Rows:
     blind = frozenset(column.name for column in columns.values() if column.type.ignores_case)
     return Rows(
-        lambda: db.interruptible(snapshot.batches),
+        snapshot.read,
         {column.name: position for position, column in columns.items()},
         blind,
     )
@@ -100,6 +101,8 @@ def plan_members(
             return each.read(each.disguises(secret))
 
     snapshots = tasks.in_one_snapshot(lambda: {name: read(each) for name, each in planners.items()})
+    found = origins.find(member.relation for member in members)
+    origins.warn_of_hidden_rows(found)
     rows = {
         name: rows_of(snapshots[name], dict(enumerate(each.relation.columns, 1))) for name, each in planners.items()
     }
@@ -116,6 +119,8 @@ def plan_members(
         hint = 'Take a table out of public_tables, or list the possible "values" of a column in columns.'
         detail = "A copy without noise would have no fingerprint."
         raise Refusal("the dataset has no column to mark", detail=detail, hint=hint, sqlstate=WRONG_STATE)
+    planned = {table.member.name: table.planned for table in tables}
+    second_draws.charge_overlaps(planned, {member.name: found[member.relation.oid] for member in members})
     return tables
 
 

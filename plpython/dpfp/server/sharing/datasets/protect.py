@@ -9,7 +9,7 @@ from dpfp.core.method.keys import SECRET_BYTES, ReleaseKeys, derive
 from dpfp.core.planning.settings import DEFAULT_MAX_RECIPIENTS, Settings, check_limits, check_secret
 from dpfp.server.postgres import db
 from dpfp.server.postgres.operations import operation
-from dpfp.server.sharing import advice, budget, issuing
+from dpfp.server.sharing import budget, issuing, other_sources
 from dpfp.server.sharing.datasets import advice as dataset_advice
 from dpfp.server.sharing.datasets.members import Member, Outline, naming, resolve
 from dpfp.server.sharing.datasets.planning import loss_of, plan_members
@@ -98,7 +98,7 @@ def start(
     dataset.max_recipients, dataset.max_epsilon = max_recipients, max_epsilon
     stored = [datasets.add_member(dataset, each.relation, each.details, each.settings) for each in members]
     as_role(members[0].relation.owner, lambda: issue(dataset, members, stored))
-    advice.warn_if_shared_elsewhere(dataset)
+    other_sources.warn(dataset, [member.relation for member in members])
 
 
 def _differences(dataset: Source, outline: Outline, settings: Settings) -> list[str]:

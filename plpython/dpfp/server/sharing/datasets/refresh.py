@@ -13,7 +13,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, hints, migrations, restating
+from dpfp.server.sharing import advice, hints, migrations, origins, restating, second_draws
 from dpfp.server.sharing import refresh as table_refresh
 from dpfp.server.sharing.datasets import protect
 from dpfp.server.sharing.datasets.members import Member, naming, owner_of
@@ -77,6 +77,9 @@ def _follow(dataset: Source, current: Mapping[str, Release], tables: Mapping[str
     for name, release in current.items():
         migrations.catch_up(tables[name], release)
     snapshots, rows = read_members(current, tables)
+    found = origins.find(tables.values())
+    origins.warn_of_hidden_rows(found)
+    second_draws.warn_of_uncounted(current, {name: found[table.oid] for name, table in tables.items()}, snapshots)
     results = []
     for name, release in current.items():
         with naming(tables[name]):
