@@ -93,12 +93,12 @@ COMMENT ON FUNCTION @extschema@.dpfp_set_budget_dataset IS
 
 CREATE FUNCTION @extschema@.dpfp_real_key(name text, source regclass, pseudonym text, column_name text DEFAULT NULL)
 RETURNS text
-LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
 AS $$ SELECT dpfp.call('sharing.datasets.keys.translate', ROW(name, source::oid, pseudonym, column_name, true)) #>> '{}' $$;
 COMMENT ON FUNCTION @extschema@.dpfp_real_key IS 'For the owner of a dataset: the key that a pseudonym stands for';
 
 CREATE FUNCTION @extschema@.dpfp_pseudonym(name text, source regclass, real_key text, column_name text DEFAULT NULL)
 RETURNS text
-LANGUAGE sql VOLATILE SET search_path = pg_catalog, pg_temp
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
 AS $$ SELECT dpfp.call('sharing.datasets.keys.translate', ROW(name, source::oid, real_key, column_name, false)) #>> '{}' $$;
 COMMENT ON FUNCTION @extschema@.dpfp_pseudonym IS 'For the owner of a dataset: the pseudonym that recipients see for a key';

@@ -12,10 +12,16 @@ _TEMPORARY_DIRECTORY = "base/pgsql_tmp"  # in the data directory, beside Postgre
 
 _callers: list[str] = []
 _cleanup = ExitStack()
+_calls = 0
 
 
 def is_open() -> bool:
     return bool(_callers)
+
+
+def call_number() -> int:
+    """Count the calls from SQL in this session, the present one included."""
+    return _calls
 
 
 def caller() -> str:
@@ -34,6 +40,8 @@ def on_behalf_of(role: str) -> Iterator[None]:
 
 @contextmanager
 def opened() -> Iterator[None]:
+    global _calls
+    _calls += 1
     with _cleanup, on_behalf_of(db.value("SELECT current_user")):
         yield
 

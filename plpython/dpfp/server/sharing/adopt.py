@@ -62,11 +62,13 @@ def _called(name: str) -> list[Source]:
 
 
 def _named(replacement: Relation, oid: int | None, former_name: str | None) -> list[Source]:
-    if oid is None:
-        return _called(former_name) if former_name else list(map(sources.by_id, succession.predecessors(replacement)))
-    relation = Relation.find(oid)
-    shown = sources.behind_view(relation)
-    return [shown] if shown else list(map(sources.by_id, succession.of_table(relation))) or [sources.get(oid)]
+    """Return the sources that a call means: by `oid`, by the table's name now or before, or else the table's own."""
+    if oid is not None:
+        relation = Relation.find(oid)
+        shown = sources.behind_view(relation)
+        return [shown] if shown else list(map(sources.by_id, succession.of_table(relation))) or [sources.get(oid)]
+    found = _called(former_name) if former_name else []
+    return found or list(map(sources.by_id, succession.predecessors(replacement) or succession.of_table(replacement)))
 
 
 def _set_aside(own: Source) -> None:
@@ -101,7 +103,8 @@ def _rename_columns(replacement: Relation, release: Release, renamed: Mapping[st
     if changes:
         releases.save_source_names(release, changes)
         release.source_names |= changes
-    return {old for old, new in renamed.items() if old in by_name or new in names.values()}
+    shown = {names[position] for position in stored}
+    return {old for old, new in renamed.items() if old in by_name or new in shown}
 
 
 def _adopt(replacement: Relation, source: Source, renamed: Mapping[str, str]) -> set[str]:
@@ -143,26 +146,22 @@ def adopt(replacement_oid: int, source_oid: int | None, renamed_json: str | None
     sources.require_owner(replacement.label, replacement.owner)
     sources.check_shareable(replacement)
     columns = [column.name for column in replacement.columns]
-    of_table = [old for old, new in renamed.items() if new not in columns]
-    for old in of_table:
-        if renamed[old] not in (replacement.name, replacement.label, f"{replacement.schema}.{replacement.name}"):
-            message = f'renamed names "{renamed[old]}", which is no column of {replacement.label}'
-            raise Refusal(message, hint=f"Its columns are {quoted(columns)}.", sqlstate=UNDEFINED_COLUMN)
-    renamed = {old: new for old, new in renamed.items() if old not in of_table}
-    found = _named(replacement, source_oid, next(iter(of_table), None))
-    if not (found := found or list(map(sources.by_id, succession.of_table(replacement)))):
+    own_names = (replacement.name, replacement.label, f"{replacement.schema}.{replacement.name}")
+    if unknown := [new for new in renamed.values() if new not in (*columns, *own_names)]:
+        message = f'renamed names "{unknown[0]}", which is no column of {replacement.label}'
+        raise Refusal(message, hint=f"Its columns are {quoted(columns)}.", sqlstate=UNDEFINED_COLUMN)
+    former_name = next((old for old, new in renamed.items() if new in own_names), None)
+    if not (found := _named(replacement, source_oid, former_name)):
         raise Refusal(
-            f"no source had the name {next(iter(of_table), replacement.label)}",
+            f"no source had the name {former_name or replacement.label}",
             hint="Name the source as the second argument, by its table or by one of its views.",
             sqlstate=UNDEFINED_OBJECT,
         )
-    known = set()
+    of_columns, known = {old: new for old, new in renamed.items() if new in columns}, {former_name}
     for source in found:
-        if source.relation != replacement.oid or renamed:
-            sources.require_owner(f"the source that {replacement.label} is to take over", source.owner)
-            known |= _adopt(replacement, source, renamed)
-    if unknown := [old for old in renamed if old not in known]:
-        hint = "Give the name that dpfp.columns has for it."
-        raise Refusal(
-            f'renamed names "{unknown[0]}", which is no column of the source', hint=hint, sqlstate=UNDEFINED_COLUMN
-        )
+        sources.require_owner(f"the source that {replacement.label} is to take over", source.owner)
+        if source.relation != replacement.oid or of_columns:
+            known |= _adopt(replacement, source, of_columns)
+    if unknown := [old for old in of_columns if old not in known]:
+        message = f'renamed names "{unknown[0]}", which is no column of the source'
+        raise Refusal(message, hint="Give the name that dpfp.columns has for it.", sqlstate=UNDEFINED_COLUMN)

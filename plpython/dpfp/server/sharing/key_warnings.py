@@ -50,7 +50,8 @@ def _hint(planned: Planned, member: str | None) -> str:
     name = prerequisites.free_key_name(relation)
     key = json.dumps({member: [name]}, ensure_ascii=False) if member else f"{{{name}}}"
     statement = f"ALTER TABLE {relation.label} ADD {name} uuid NOT NULL DEFAULT gen_random_uuid()"
-    return f"If that is private, run {statement}; and add key_columns => {literal(key)}. They then get noise."
+    advice = f"protect or reconfigure with key_columns => {literal(key)}"
+    return f"If that is private, run {statement}; then {advice}. They then get noise."
 
 
 def warn_of_values_in_key(planned: Planned, member: str | None = None, links: Collection[str] = ()) -> None:
