@@ -5,7 +5,8 @@
 # make paper       reproduce the paper's tables
 # make attacks     measure tracing under attack
 # make utility     measure how right realistic copies and corrected answers are
-# make bench       measure speed and size; ARGS passes options to any of these four
+# make audit       try to tell neighbouring tables apart from their copies, and so test each stated epsilon
+# make bench       measure speed and size; ARGS passes options to any of these five
 # make wheel       the dpfp command and the analyst's library, in dist/
 #
 # Those install what they need (sandbox/setup.sh) and use throwaway clusters. These need only make and PGXS:
@@ -46,7 +47,7 @@ setup:
 	@$(if $(DOWNLOADS),PG_CONFIG=pg_config) sandbox/setup.sh dev $(EXTRAS)
 	@sandbox/download.sh $(DOWNLOADS)
 
-lint paper attacks utility bench: EXTRAS := experiments
+lint paper attacks utility audit bench: EXTRAS := experiments
 
 demo: setup
 	@$(BIN)/python -m sandbox.demo
@@ -67,7 +68,7 @@ lint: setup
 	$(PGSPOT) $(BUILD)/dpfp--$(VERSION).sql
 	$(PGSPOT) --ignore PS015 $(BUILD)/dpfp--*--$(VERSION).sql
 
-paper attacks utility bench: setup
+paper attacks utility audit bench: setup
 	$(BIN)/python -m experiments.$@ $(ARGS)
 
 dist:
@@ -84,4 +85,4 @@ clean:
 	rm -rf build dist plpython/*.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find experiments plpython sandbox tests -name __pycache__ -prune -exec rm -r {} +
 
-.PHONY: all install uninstall setup demo psql test lint paper attacks utility bench dist wheel deb clean
+.PHONY: all install uninstall setup demo psql test lint paper attacks utility audit bench dist wheel deb clean

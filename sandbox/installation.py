@@ -16,6 +16,12 @@ def downloaded(major: int) -> Path:
     return PROJECT / ".venv" / "postgresql" / str(major) / "bin" / "pg_config"
 
 
+def has_commit(commit: str) -> bool:
+    """Whether this checkout has the history that `Installation.install_commit` needs."""
+    command = ["git", "-C", str(PROJECT), "cat-file", "-e", commit]
+    return bool(shutil.which("git")) and subprocess.run(command, capture_output=True).returncode == 0
+
+
 def _unwanted(directory: str, names: list[str]) -> set[str]:
     dangling = {name for name in names if not Path(directory, name).exists()}
     return dangling | shutil.ignore_patterns("dpfp*", "man", "bitcode", "*.a")(directory, names)
@@ -47,6 +53,13 @@ class Installation:
         """Run `make install` from a source tree into this installation."""
         places = [f"PG_CONFIG={self._pg_config}", f"DESTDIR={self.root}", f"BUILD={self.root}/build"]
         subprocess.run(["make", "-s", "install", *places, *variables], cwd=checkout, check=True, umask=0o022)
+
+    def install_commit(self, commit: str) -> None:
+        """Install an earlier version from the project's history."""
+        archive = subprocess.run(["git", "-C", PROJECT, "archive", commit], capture_output=True, check=True)
+        with tempfile.TemporaryDirectory() as checkout:
+            subprocess.run(["tar", "--extract"], input=archive.stdout, cwd=checkout, check=True)
+            self.install(Path(checkout))
 
     def __enter__(self) -> Self:
         return self

@@ -1,14 +1,11 @@
 """ALTER EXTENSION UPDATE from each released version. test_stored_format.py checks the rows."""
 
-import shutil
-import subprocess
-
 import psycopg
 import pytest
 
 from sandbox.cluster import Cluster
-from sandbox.installation import PROJECT, Installation
-from tests.operations.support import copy_for, copy_of, create_patients, run
+from sandbox.installation import PROJECT, Installation, has_commit
+from tests.operations.support import copy_for, copy_of, create_patients
 from tests.operations.versions import EARLIER, UPDATE, dump_and_restore, restore, start_as
 from tests.support import Database
 
@@ -190,14 +187,12 @@ def test_what_users_built_on_the_functions_and_views_goes_on_working(old, cluste
     check("restored")
 
 
-def test_a_server_that_ran_the_first_release_is_updated(tmp_path):
+def test_a_server_that_ran_the_first_release_is_updated():
     """Unlike the tests above, this runs that version's Python, and so needs the history."""
-    archive = ["git", "-C", PROJECT, "archive", "--output", tmp_path / "first.tar", FIRST_RELEASE]
-    if not shutil.which("git") or subprocess.run(archive, capture_output=True).returncode:
+    if not has_commit(FIRST_RELEASE):
         pytest.skip("this checkout lacks the commit of 0.1.0")
-    run("tar", "--extract", "--file", "first.tar", cwd=tmp_path)
     with Installation(with_dpfp=False) as installation, Cluster(installation) as cluster:
-        installation.install(tmp_path)
+        installation.install_commit(FIRST_RELEASE)
         with cluster.database("running") as connection:
             before = Database(connection)
             create_patients(before)
