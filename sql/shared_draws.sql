@@ -29,7 +29,7 @@ $$;
 COMMENT ON FUNCTION dpfp_private.has_mixed_parent IS 'Internal: whether the rows of some parent differ in a column';
 
 -- Left out are a "per" that the owner declared, and one for the subject (place 0) or for the link that leads there.
-CREATE FUNCTION dpfp_private.find_shared_draws(release integer) RETURNS integer[]
+CREATE FUNCTION dpfp_private.find_shared_draws(examined integer) RETURNS integer[]
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
 AS $$
     SELECT coalesce(array_agg(marked.place ORDER BY marked.place), '{}')
@@ -39,16 +39,16 @@ AS $$
     CROSS JOIN LATERAL (
         SELECT coalesce((settings ->> 'columns')::jsonb, '{}') || dormant_columns, jsonb_agg(parent.plan -> 'name')
         FROM dpfp_private.columns AS parent
-        WHERE parent.release_id = release AND marked.plan #> '{marked_by,per}' @> to_jsonb(parent.place)
+        WHERE parent.release_id = examined AND marked.plan #> '{marked_by,per}' @> to_jsonb(parent.place)
     ) AS given (options, parent_names)
-    WHERE marked.release_id = release AND CASE
+    WHERE marked.release_id = examined AND CASE
         WHEN parent_names IS NULL OR jsonb_typeof(options -> (marked.plan ->> 'name') -> 'per') IN ('string', 'array')
             THEN false
         WHEN EXISTS (
             SELECT FROM jsonb_array_elements(links) AS link
             WHERE link @> '{"to_subject": true}' AND parent_names @> (link -> 'columns')
         ) THEN false
-        ELSE dpfp_private.has_mixed_parent(release, marked.place, marked.plan -> 'marked_by')
+        ELSE dpfp_private.has_mixed_parent(examined, marked.place, marked.plan -> 'marked_by')
     END
 $$;
 COMMENT ON FUNCTION dpfp_private.find_shared_draws IS 'Internal: the columns in which different people may share a draw';

@@ -122,8 +122,9 @@ def test_a_fact_that_changes_for_some_parents_is_still_judged_by_parents(visits)
         )
     share(visits, {"person": "keep", "nth": "omit"})
     assert notes(visits)["employer"] == 'nearly unique to each "person"'
-    assert notes(visits)["insured"] == 'drawn once per "person"'
-    assert visits.said('repeats a value in the rows of one "person", and each row gets its own noise: "married"')
+    assert notes(visits)["insured"] is None  # nothing says that a "person" is one, and some of their rows differ
+    (said,) = visits.said('repeats a value in the rows of one "person", and each row gets its own noise')
+    assert '"married"' in said and '"insured"' in said
 
 
 def test_plain_noise_says_what_it_distorts_and_the_call_in_its_hint_avoids_that(db):

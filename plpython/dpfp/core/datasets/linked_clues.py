@@ -9,7 +9,7 @@ import numpy as np
 
 from dpfp.core.arrays.hashing import Index
 from dpfp.core.datasets.people import Rows
-from dpfp.core.drafting.predictors import CHILDREN, Clue, as_clues, read_clues
+from dpfp.core.drafting.predictors import CHILDREN, VALUES, Clue, as_clues, read_clues
 from dpfp.core.marking.batches import SourceBatch
 from dpfp.core.planning.plans import ColumnPlan
 
@@ -48,5 +48,7 @@ def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bo
         yield Clue(CHILDREN, there.name, np.where(linked, matches[key_of_row], 0))
     picked, plans = np.where(linked, first_match[key_of_row], -1).tolist(), {plan.position: plan for plan in others}
     for (kind, position), values in columns.items():
+        if kind == VALUES and not plans[position].type.ordered and len(set(values)) == len(values):
+            continue  # a name, which tells no more than the link does
         aligned = [values[row] if row >= 0 else None for row in picked]
         yield from as_clues(kind, f"{there.name}.{plans[position].name}", plans[position], aligned)

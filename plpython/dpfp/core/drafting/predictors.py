@@ -48,13 +48,13 @@ class Clue(NamedTuple):
     kind: str
     name: str  # of a column, or of the table of the children
     groups: Groups
+    by_neighbours: bool = False  # whether a group is a run of rows in some order, and not of equal ones
 
 
 class Finding(NamedTuple):
     """`told` is "value" or "range", and `share` the part of the column's entries for which the clue tells it."""
 
-    clue_kind: str
-    clue_name: str
+    clue: Clue
     plan: ColumnPlan
     told: str
     share: float
@@ -152,7 +152,8 @@ def as_clues(kind: str, name: str, plan: ColumnPlan, values: Sequence[Any]) -> I
     if kind == VALUES and plan.type.ordered and len(numbers) > len(values) / _RUN_ROWS[1]:
         read = float if plan.type.kind in NUMBER_KINDS else str  # dates and times are written so that they sort
         sortable = np.array([read(value or 0) for value in values])
-        yield Clue(kind, name, np.where(present, _runs(np.searchsorted(np.sort(sortable), sortable)), -1))
+        runs = _runs(np.searchsorted(np.sort(sortable), sortable))
+        yield Clue(kind, name, np.where(present, runs, -1), by_neighbours=True)
 
 
 def _sortable(key: KeyValues) -> list[Any]:
@@ -195,7 +196,7 @@ class _Target:
         ordered = self.plan.marking.mechanism.ordered
         in_range = _told_ranges(groups, self.codes[rows], lambda: self.shown[rows]) if ordered else 0
         told, count = ("value", exact) if 2 * exact >= in_range else ("range", in_range)
-        return Finding(clue.kind, clue.name, self.plan, told, count / len(rows)) if count else None
+        return Finding(clue, self.plan, told, count / len(rows)) if count else None
 
 
 @dataclass
@@ -264,7 +265,7 @@ class Probe:
         if len(self.marked) > 1 and math.prod(plan.marking.domain.size for plan in self.marked) == self.rows:
             return
         keys = [key for batch in self.batches for key in zip(*map(_sortable, batch.keys), strict=True)]
-        yield Clue(KEY_ORDER, "", _runs(np.argsort(sorted(range(len(keys)), key=keys.__getitem__))))
+        yield Clue(KEY_ORDER, "", _runs(np.argsort(sorted(range(len(keys)), key=keys.__getitem__))), by_neighbours=True)
 
     def own_clues(self, prefix: str) -> Iterator[Clue]:
         """Yield the clues in the table itself. `prefix` goes before the names of its columns."""

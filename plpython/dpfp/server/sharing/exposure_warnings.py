@@ -91,18 +91,19 @@ def try_clues(probe: Probe, clues: Iterable[Clue], prefix: str) -> Findings:
 def try_own_clues(draft: Draft, probe: Probe, prefix: str) -> Findings:
     """Leave out a parent's column that the warning of a repeated value names already."""
     named = {(position, describe(draft.plans, group)) for position, group in draft.averaged.items()}
-    return [
-        (column, found)
-        for column, found in try_clues(probe, probe.own_clues(prefix), prefix)
-        if found.clue_kind != VALUES or (found.plan.position, f'"{found.clue_name.removeprefix(prefix)}"') not in named
-    ]
+
+    def is_named(found: Finding) -> bool:
+        pair = found.plan.position, f'"{found.clue.name.removeprefix(prefix)}"'
+        return found.clue.kind == VALUES and not found.clue.by_neighbours and pair in named
+
+    return [each for each in try_clues(probe, probe.own_clues(prefix), prefix) if not is_named(each[1])]
 
 
 def _explanation(column: str, findings: list[Finding]) -> str:
     findings = sorted(findings, key=lambda found: -found.share)
-    best, clues = findings[0], dict.fromkeys(found.clue_name for found in findings)
+    best, clues = findings[0], dict.fromkeys(found.clue.name for found in findings)
     what = "the value" if best.told == "value" else "a narrow range"
-    source = f", from {quoted(clues)}" if best.clue_kind in (NULLS, VALUES) else ""
+    source = f", from {quoted(clues)}" if best.clue.kind in (NULLS, VALUES) else ""
     return f'"{column}": {what} for {max(best.share, 0.01):.0%} of its entries{source}.'
 
 
@@ -110,8 +111,8 @@ def warn_of_clues(findings: Findings, only: Collection[str] | None = None) -> No
     """Give one warning for each kind of clue. With `only`, either the clue or the column must have such a name."""
     warnings: dict[tuple[str, str], dict[str, list[Finding]]] = defaultdict(lambda: defaultdict(list))
     for column, found in findings:
-        if only is None or column in only or found.clue_name in only:
-            warnings[found.clue_kind, found.clue_name if found.clue_kind == CHILDREN else ""][column].append(found)
+        if only is None or column in only or found.clue.name in only:
+            warnings[found.clue.kind, found.clue.name if found.clue.kind == CHILDREN else ""][column].append(found)
     for kind, (message, cause, hint) in _OF_CLUES.items():
         for clue, by_column in ((clue, each) for (own, clue), each in warnings.items() if own == kind):
             lines = [cause, *(_explanation(column, found) for column, found in by_column.items())]
