@@ -84,6 +84,11 @@ def _replace_the_table(steward: Steward) -> None:
     steward.call("reconfigure", "remove_tables => '{old}', add_tables => '{s.new}'")
 
 
+def _add_a_late_date(steward: Steward) -> None:
+    steward.run("INSERT INTO s.t SELECT 0, date '2025-01-01' + 1500 * heads::int FROM coin")
+    steward.call("refresh")
+
+
 def _add_todays_visits(steward: Steward) -> None:
     steward.run("INSERT INTO s.visit SELECT 9000 + id, id, '2026-01-01' FROM coin")
     steward.call("refresh")
@@ -113,7 +118,7 @@ FOLLOW_UP = Scenario(
     NOISES,
     _table(f"coalesce(heads, false) AS used, CASE WHEN heads THEN {_NUMBER} END AS first_used"),
     "SELECT id, used, first_used IS NULL AS skipped FROM copy",
-    public=("Missing values", 'NULLs nearly gives away: "used"'),
+    public=("Missing values", 'used": the value for 100% of its entries'),
 )
 LOOKUP = Scenario(
     "a flag that follows a number",
@@ -230,12 +235,12 @@ SCENARIOS = (
     ),
     FOLLOW_UP,
     Scenario(
-        "a value that a kept column repeats",
+        "a category, and a kept number that goes with it",
         NOISES,
-        _table(f"{_DIAGNOSIS} AS dx, upper({_DIAGNOSIS}) AS code"),
-        "SELECT id, code FROM copy",
-        columns={"code": "keep"},
-        public=("`keep` columns and public tables", '"dx"'),
+        _table(f"{_DIAGNOSIS} AS dx, ascii({_DIAGNOSIS}) + uniform(id, 2) AS dose"),
+        "SELECT id, dose FROM copy",
+        columns={"dose": "keep"},
+        public=("`keep` columns and public tables", "shown without noise nearly gives away"),
     ),
     Scenario(
         "a total, and the number of children",
@@ -299,6 +304,15 @@ SCENARIOS = (
             UPDATE s.t SET pay = 1 + heads::int FROM coin WHERE coin.id = t.id
         """,
         ("Relations", 'set a public pair of: "pay"'),
+    ),
+    replace(
+        _one_coin(
+            "one late date that a refresh adds",
+            (REALISTIC,),
+            _table(f"{_DAY} AS seen", 400),
+            ("Domains", 'have moved the upper bound of: "seen"'),
+        ),
+        afterwards=_add_a_late_date,
     ),
     LONG_STAY,
     _one_coin(
