@@ -56,6 +56,49 @@ def test_the_plan_the_share_and_the_preview_all_warn(db, call):
     assert 'used": the value for 100% of its entries, from "' in said
 
 
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "CASE WHEN used THEN floor(random() * 30) ELSE 'NaN' END",
+        "CASE WHEN used THEN date '2020-01-01' + (random() * 900)::int ELSE 'infinity' END",
+        "CASE WHEN lot < 0.5 THEN random() WHEN used THEN 'Infinity'::float8 END",
+    ],
+)
+def test_nan_and_infinity_are_clues_as_nulls_are(db, extra):
+    survey(db, extra)
+    db.run(f"SELECT dpfp_plan('t', {REALISTIC})")
+    assert told(db) == {"used": ["extra"]}
+
+
+def test_nulls_that_narrow_a_category_to_a_few_values_are_named(db):
+    create(db, "t", "'d' || floor(random() * 12) AS dx", 4000)
+    db.run("ALTER TABLE t ADD stage int; UPDATE t SET stage = random() * 4 WHERE dx IN ('d1', 'd2', 'd3')")
+    db.run(f"SELECT dpfp_plan('t', {REALISTIC})")
+    assert told(db) == {"dx": ["stage"]} and db.said('"dx": a few values for')
+
+
+@pytest.mark.parametrize(("rows", "is_tried"), [(3000, True), (10, False)])
+def test_a_refresh_tries_the_clues_again_when_the_table_has_grown_much(db, rows, is_tried):
+    survey(db, "floor(random() * 30)::int", rows=1000)
+    db.share("t")
+    db.run(f"INSERT INTO t SELECT 1000 + n, false, 'never', mod(n, 90), mod(n, 40) FROM generate_series(1, {rows}) n")
+    db.run("SELECT dpfp_refresh('t')")
+    assert told(db).get("used") == (["extra"] if is_tried else None)
+
+
+def test_the_nulls_of_any_child_are_a_clue(db):
+    create(db, "patient", "random() < 0.1 AS died", 2000)
+    db.run(
+        """
+        CREATE TABLE stay (id serial PRIMARY KEY, patient int REFERENCES patient, cause int);
+        INSERT INTO stay (patient, cause) SELECT id, CASE WHEN died AND n = 3 THEN random() * 5 END
+        FROM patient, generate_series(1, 3) n ORDER BY n;
+        SELECT dpfp_plan_dataset('public', subject => 'patient')
+        """
+    )
+    assert told(db) == {"patient.died": ["stay.cause"]}
+
+
 def test_a_rare_answer_in_a_large_table_is_not_missed(db):
     create(db, "t", "mod(n * 7919::int8, 5003) = 0 AS used", 200_000)
     db.run("ALTER TABLE t ADD extra int; UPDATE t SET extra = mod(id, 3) WHERE used; SELECT dpfp_plan('t')")
@@ -221,3 +264,23 @@ def test_shifted_dates_are_warned_of_at_first_and_whenever_a_refresh_adds_some(d
         assert len(said) == warnings
     db.run(f"SELECT {said[0].split('spends budget: ')[1].rstrip('.')}")
     assert db.column("SELECT DISTINCT dates FROM dpfp.sources") == ["noise"]
+
+
+def test_hints_for_shifted_dates_keep_the_shift_and_a_date_that_is_kept_later_is_warned_of(db):
+    create(db, "t", "CASE n WHEN 7 THEN date '1915-01-01' ELSE date '1960-01-01' + n * 5 END AS born", 2000)
+    db.run("SELECT dpfp_protect_dataset('public', subject => 't', dates => 'shift'), dpfp_share_dataset('public', 'a')")
+    assert db.said('a bound of the shifted dates: "t.born"') and not db.said('Declare a "min"')
+    db.run("ALTER TABLE t ADD seen date; UPDATE t SET seen = born + 10")
+    db.run("""SELECT dpfp_reconfigure_dataset('public', columns => '{"t": {"seen": "keep"}}')""")
+    assert db.said("""can give away a person's shift: "t.seen\"""")
+
+
+def test_lines_that_count_in_tens_are_no_values(db):
+    db.run(
+        """
+        CREATE TABLE t AS SELECT n AS order_id, 10 * k AS line, floor(random() * 50)::int AS quantity
+        FROM generate_series(1, 1000) n, generate_series(1, 1 + mod(n, 4)) k;
+        SELECT dpfp_plan('t', key_columns => '{order_id,line}')
+        """
+    )
+    assert not db.said("a key holds values")

@@ -56,10 +56,29 @@ def test_renamed_columns_keep_their_cells_and_the_call_can_be_repeated(db, adopt
 
 
 def test_two_columns_can_swap_their_names(db):
-    source(db).run(REBUILD.format("id, age AS dx, dx AS age", "id"))
-    for _ in range(2):
+    source(db, "max_epsilon => 9").run(REBUILD.format("id, age AS dx, dx AS age", "id"))
+    for reissue in (False, True, False):
         db.run("""SELECT dpfp_adopt('t', renamed => '{"age": "dx", "dx": "age"}')""")
-        assert db.value("SELECT rows_stale FROM dpfp_refresh('t')") == 0
+        assert db.value("SELECT rows_stale FROM dpfp_refresh('t', reissue => %s)", reissue) == 0
+
+
+@pytest.mark.parametrize("old", ['"P t"', "P t", 'public."P t"'])
+def test_the_old_name_of_a_table_is_found_however_it_is_written(db, old):
+    create(db, "q", COLUMNS, 200)
+    db.run('CREATE TABLE "P t" AS TABLE q; ALTER TABLE "P t" ADD PRIMARY KEY (id)')
+    db.run("""SELECT dpfp_share('"P t"', 'a'); DROP TABLE "P t";""")
+    assert '"P t" (dropped)' in db.refusal("""SELECT dpfp_adopt('q', renamed => '{"p": "q"}')""").message_detail
+    db.run("SELECT dpfp_adopt('q', renamed => %s)", json.dumps({old: "q"}))
+    assert db.column("SELECT source FROM dpfp.sources") == ["q"]
+
+
+def test_a_column_can_take_the_name_of_its_table(db):
+    source(db, rows=200).run(REBUILD.format("id, age, dx AS t", "id"))
+    assert (
+        "no column of the source" in db.refusal("""SELECT dpfp_adopt('t', renamed => '{"x": "t"}')""").message_primary
+    )
+    db.run("""SELECT dpfp_adopt('t', renamed => '{"dx": "t"}')""")
+    assert db.value("SELECT rows_stale FROM dpfp_refresh('t')") == 0
 
 
 def test_an_omitted_column_stays_omitted_under_its_new_name(db):
@@ -92,7 +111,9 @@ def test_a_wrong_renaming_is_refused_and_changes_nothing(db, renamed, cause):
     [
         ("dx", "dx", True),
         ("dx", "7 - substr(dx, 2)::int", True),
+        ("dx", "(dx < 'd2')::int", True),
         ("age", "2024 - age", True),
+        ("age", "(age >= 65)::int", True),
         ("age", "'band ' || age / 5", True),
         ("dx", "'d' || floor(random() * 4)", False),
         ("age", "(age + random() * 150)::int", False),
@@ -107,6 +128,28 @@ def test_a_column_that_takes_anothers_place_is_charged(db, old, new, is_charged,
     show(db, {"new": {}})
     assert pooled(db) == (8 if is_charged else 4)
     assert bool(db.said(f'"new" of t takes the place of "{old}"')) == is_charged
+
+
+@pytest.mark.parametrize("options", ["realistic => false", "realistic => true"])
+@pytest.mark.parametrize(
+    ("new", "loss"), [("CASE WHEN flag THEN 'pos' ELSE 'neg' END", 8), ("random() < 0.5", 4), ("random() < 0.03", 4)]
+)
+def test_a_rare_flag_is_told_from_another_after_it_is_dropped(db, new, loss, options):
+    create(db, "t", "random() < 0.03 AS flag, floor(random() * 50)::int AS age", 6000)
+    db.share("t", options=options)
+    db.run(f"ALTER TABLE t ADD new {'text' if loss == 8 else 'boolean'}; UPDATE t SET new = {new}")
+    db.run("ALTER TABLE t DROP flag")
+    show(db, {"flag": "omit", "new": {}})
+    assert pooled(db) == loss
+
+
+def test_a_replaced_column_is_found_under_any_kind_of_key(db):
+    create(db, "truth", COLUMNS, 1000)
+    db.run("CREATE TABLE t AS SELECT ARRAY[id] AS id, age, dx FROM truth; ALTER TABLE t ADD PRIMARY KEY (id)")
+    db.share("t")
+    db.run("ALTER TABLE t ADD b text; UPDATE t SET b = upper(dx); ALTER TABLE t DROP dx")
+    show(db, {"dx": "omit", "b": {}})
+    assert pooled(db) == 8
 
 
 @pytest.mark.parametrize(("options", "each"), [("epsilon => 0.2", 0.4), ("epsilon_pooled => 2.2", 2.2)])
@@ -153,6 +196,27 @@ def test_a_table_that_takes_anothers_place_is_charged(db, rows, outcome, options
         assert pooled(db) == 4 and db.said('has the columns of the removed table "dx", but other rows')
 
 
+@pytest.mark.parametrize(
+    "move",
+    [
+        """CREATE TABLE d.more AS SELECT id, dx AS b FROM truth; ALTER TABLE d.more ADD PRIMARY KEY (id);
+        SELECT dpfp_reconfigure_dataset('d', add_tables => '{d.more}', max_epsilon => 9)""",
+        """ALTER TABLE d.person ADD b text; UPDATE d.person SET b = dx FROM truth WHERE truth.id = person.id;
+        SELECT dpfp_reconfigure_dataset('d', columns => '{"person": {"b": {}}}', max_epsilon => 9)""",
+    ],
+)
+@pytest.mark.parametrize("leaving", ["remove_tables => '{dx}'", """columns => '{"dx": {"dx": "omit"}}'"""])
+def test_a_column_that_moves_to_another_table_is_charged(db, leaving, move):
+    dataset(db).run(f"SELECT dpfp_reconfigure_dataset('d', {leaving}); {move}")
+    assert pooled(db) == 8 and db.said('takes the place of "dx", in "b"')
+
+
+def test_a_copy_of_a_table_that_is_still_shown_is_warned_of(db):
+    dataset(db).run("CREATE TABLE d.new AS SELECT id, dx FROM d.dx; ALTER TABLE d.new ADD PRIMARY KEY (id)")
+    db.run("SELECT dpfp_reconfigure_dataset('d', add_tables => '{d.new}')")
+    assert db.said('"dx" of d.new gets noise of its own on the values of "dx.dx"')
+
+
 def test_an_unrelated_table_in_place_of_a_removed_one_is_free(db):
     dataset(db).run("CREATE TABLE d.mood AS SELECT id, 'd' || floor(random() * 4) AS mood FROM d.dx")
     db.run("ALTER TABLE d.mood ADD PRIMARY KEY (id)")
@@ -189,6 +253,7 @@ VIEWED = "CREATE VIEW v AS TABLE d.person; SELECT dpfp_protect('v', key_columns 
         (f"{REBUILT}; {ALONE}", "The earlier one, in dataset d, has 1 recipient"),
         (f"{REBUILT}; {IN_DATASET}", "The earlier one, in dataset d, has 1 recipient"),
         (ADDED, "d.person is in dataset d"),
+        (f"{VIEWED}, dpfp_share('v', 'b'); DROP VIEW v; {ALONE}", "d.person has rows of v (dropped)"),
         (VIEWED, "v has rows of d.person, which is in dataset d"),
     ],
 )
@@ -207,3 +272,14 @@ def test_two_members_that_read_the_same_rows_are_both_counted(db, condition, los
     db.run("SELECT dpfp_share_dataset('d', 'a'), dpfp_refresh_dataset('d')")
     assert pooled(db) == loss
     assert len(db.said('"a" and "b" read rows of the same table')) == (loss == 8)
+
+
+def test_two_members_that_only_look_names_up_in_one_table_are_free(db):
+    create(db, "both_rows", "floor(random() * 4)::int AS a, floor(random() * 4)::int AS b", 2000)
+    db.run("CREATE TABLE names AS SELECT code, 'name ' || code AS name FROM generate_series(0, 3) code")
+    for name in "ab":
+        db.run(f"CREATE TABLE {name}_rows AS SELECT id, {name} AS code FROM both_rows")
+        db.run(f"CREATE VIEW {name} AS SELECT id, name FROM {name}_rows JOIN names USING (code)")
+    db.run("""SELECT dpfp_protect_dataset('d', '{a,b}', key_columns => '{"a": "id", "b": "id"}')""")
+    db.run("SELECT dpfp_share_dataset('d', 'a'), dpfp_refresh_dataset('d')")
+    assert pooled(db) == 4 and not db.said("read rows of the same table")

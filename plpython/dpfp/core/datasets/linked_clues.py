@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dpfp.core.arrays.hashing import Index
+from dpfp.core.arrays.numbers import FINITE
 from dpfp.core.datasets.people import Rows
-from dpfp.core.drafting.predictors import CHILDREN, VALUES, Clue, as_clues, read_clues
+from dpfp.core.drafting.predictors import CHILDREN, NULLS, VALUES, Clue, as_clues, gaps, read_clues, shows_gaps
 from dpfp.core.marking.batches import SourceBatch
 from dpfp.core.planning.plans import ColumnPlan
 
@@ -25,13 +26,15 @@ class End:
 
 
 def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bool) -> Iterator[Clue]:
-    """Yield what a row's parent, or its first child, shows exactly, and for children also their number."""
+    """Yield what a row's parent shows exactly. Of its children: their number, their NULLs, and the first's values."""
     others = [plan for plan in there.shown if plan.name not in there.joined]
     hashes, linked = map(np.concatenate, zip(*(here.rows.identify(each, here.joined) for each in sample), strict=True))
     keys, key_of_row = np.unique(hashes, return_inverse=True)
     index, matches = Index(keys), np.zeros(len(keys), np.intp)
     first_match, fetched = np.full(len(keys), -1), 0
     columns: dict[tuple[str, int], list[Any]] = defaultdict(list)
+    gapped = [plan for plan in others if to_children and shows_gaps(plan)]
+    filled = {plan.position: np.zeros(len(keys), np.intp) for plan in gapped}
     for batch in there.rows.read():
         hashes, present = there.rows.identify(batch, there.joined)
         places = np.where(present, index.find(hashes), -1)
@@ -39,6 +42,8 @@ def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bo
         found, firsts, times = np.unique(places[rows], return_index=True, return_counts=True)
         is_new = matches[found] == 0
         matches[found] += times
+        for plan in gapped:
+            filled[plan.position] += np.bincount(places[rows[gaps(batch, plan)[rows] == FINITE]], minlength=len(keys))
         if is_new.any():
             first_match[found[is_new]] = fetched + np.arange(is_new.sum())
             fetched += int(is_new.sum())
@@ -46,6 +51,9 @@ def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bo
                 columns[clue] += values
     if to_children:
         yield Clue(CHILDREN, there.name, np.where(linked, matches[key_of_row], 0))
+    in_fetched_order = np.argsort(first_match)[len(keys) - fetched :]
+    for position, counts in filled.items():  # none of the children has a value, some have, or all
+        columns[NULLS, position] = (np.sign(counts) + (counts == matches))[in_fetched_order].tolist()
     picked, plans = np.where(linked, first_match[key_of_row], -1).tolist(), {plan.position: plan for plan in others}
     for (kind, position), values in columns.items():
         if kind == VALUES and not plans[position].type.ordered and len(set(values)) == len(values):

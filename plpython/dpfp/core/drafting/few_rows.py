@@ -90,7 +90,8 @@ def _of_values(draft: Draft, plan: ColumnPlan) -> dict[str, str | None]:
     options = draft.requests[position].options
     own = _Inferred(plan.type, plan.marking, draft.profiles[position], options, lambda true: true.codes(position))
     step = _lone_step(draft, own, lambda: draft.sampled_codes(position))
-    return {"rare": _rare_value(own, RARE), "bound": _lone_bound(own), "step": step}
+    bound = "shifted bound" if isinstance(plan.marking.relation, Shifted) else "bound"
+    return {"rare": _rare_value(own, RARE), bound: _lone_bound(own), "step": step}
 
 
 def _of_durations(draft: Draft, plan: ColumnPlan, gap: Marking) -> str | None:

@@ -1,12 +1,12 @@
 """What a copy shows without noise, and which marked columns that gives away.
 
 ε limits what a cell's own noise reveals. A *clue* is anything else that a recipient sees exactly: whether a column is
-NULL, a kept value, a link, a part of the key, the order of the key, or a number of children. Each clue sorts a sample
-of rows into groups. Every row's value is then guessed from the other rows of its group, in two ways:
+NULL, NaN or infinite, a kept value, a link, a part of the key, the order of the key, or a number of children. Each clue
+sorts a sample of rows into groups. Every row's value is then guessed from the other rows of its group, in two ways:
 
 - as the value that most of them have. One draw at ε can raise a value's odds by e^ε at most, which says how often
   such a guess must be wrong if it rests on the noisy cell alone;
-- for a number or a date, as the range that they span. A trial copy says how often the noisy cell leaves that range.
+- as the range that they span, or for labels the set. A trial copy says how often the noisy cell leaves that.
 
 A clue gives a column away if its guesses are wrong far less often than that.
 """
@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dpfp.core.arrays.numbers import NULL, Numbers
+from dpfp.core.arrays.numbers import FINITE, NULL, Numbers
 from dpfp.core.arrays.texts import Texts
 from dpfp.core.drafting.repeats import Firsts
 from dpfp.core.drafting.trial import public_texts, trial_drawing
@@ -52,7 +52,7 @@ class Clue(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """`told` is "value" or "range", and `share` the part of the column's entries for which the clue tells it."""
+    """`told` is "the value" or what it is narrowed to, and `share` the part of the entries for which it is told."""
 
     clue: Clue
     plan: ColumnPlan
@@ -81,31 +81,41 @@ def _told_values(groups: Groups, values: Codes, noise_error: NDArray[np.float64]
     return int(right[told].sum())
 
 
-def _ranges(groups: Groups, codes: Codes) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.bool_]]:
-    """Return for each row the range of the others in its group, and whether the group is large enough to have one.
+class _Confinement(NamedTuple):
+    """What the others in its group say of each row: how many rows could be it, and a test of a code for each."""
 
-    A range is widened by twice the mean space between its rows, since the next one may lie just outside.
-    """
+    rows: NDArray[Any]
+    excludes: Callable[[Codes], NDArray[np.bool_]]
+
+
+def _ranges(groups: Groups, codes: Codes) -> _Confinement:
+    """A range is widened by twice the mean space between its rows, since the next one may lie just outside."""
     order, sizes = np.argsort(groups.astype(np.int64) << 32 | codes), np.bincount(groups)
     place, rising = np.argsort(order), codes[order].astype(np.float64)
     first = (np.cumsum(sizes) - sizes)[groups]
     last = first + sizes[groups] - 1
     low, high = rising.take(first + (place == first), mode="clip"), rising.take(last - (place == last), mode="clip")
     margin = 2 * (high - low) / sizes[groups]
-    return low - margin, high + margin, sizes[groups] >= _RUN_ROWS[0]
+    low, high, rising = low - margin, high + margin, np.sort(codes)
+    rows = np.searchsorted(rising, high, side="right") - np.searchsorted(rising, low)
+    return _Confinement(rows, lambda tried: (tried < low) | (tried > high))
 
 
-def _told_ranges(groups: Groups, codes: Codes, shown: Callable[[], Codes]) -> int:
-    """Count the rows that their group confines to a narrow range."""
-    low, high, is_large = _ranges(groups, codes)
-    rising = np.sort(codes)
-    rows_in_range = np.searchsorted(rising, high, side="right") - np.searchsorted(rising, low)
-    narrow = is_large & (rows_in_range <= _NARROW * len(codes))
-    misses = int(np.sum(narrow & ((codes < low) | (codes > high))))
+def _sets(groups: Groups, codes: Codes) -> _Confinement:
+    shifted = groups.astype(np.int64) << 32
+    pairs, pair_of_row, times = np.unique(shifted | codes, return_inverse=True, return_counts=True)
+    rows = np.bincount(pairs >> 32, np.bincount(codes)[pairs & 0xFFFFFFFF])[groups]
+    is_alone = times[pair_of_row] == 1
+    return _Confinement(rows, lambda tried: np.where(tried == codes, is_alone, ~np.isin(shifted | tried, pairs)))
+
+
+def _confined(groups: Groups, codes: Codes, within: _Confinement, shown: Callable[[], Codes]) -> int:
+    """Count the rows that their group confines to a narrow range or set."""
+    narrow = (np.bincount(groups)[groups] >= _RUN_ROWS[0]) & (within.rows <= _NARROW * len(codes))
+    misses = int(np.sum(narrow & within.excludes(codes)))
     if not _far_fewer(misses, narrow.sum(), _RANGE_FACTOR):
         return 0
-    noisy = shown()
-    errors_of_noise = np.sum(narrow & ((noisy < low) | (noisy > high)))
+    errors_of_noise = np.sum(narrow & within.excludes(shown()))
     return int(narrow.sum()) - misses if _far_fewer(misses, errors_of_noise, _RANGE_FACTOR) else 0
 
 
@@ -114,16 +124,18 @@ def _runs(ranks: NDArray[np.intp]) -> Groups:
     return ranks // int(np.clip(len(ranks) // 12, *_RUN_ROWS))
 
 
-def _is_null(batch: SourceBatch, plan: ColumnPlan) -> NDArray[np.bool_]:
+def gaps(batch: SourceBatch, plan: ColumnPlan) -> NDArray[np.int8]:
+    """Return FINITE for each row with a value, and else what a copy shows instead: NULL, NaN or an infinity."""
     if plan.action != "mark":
-        return ~batch.has_all([plan.position])
-    vector = batch.vectors[plan.position]
-    if isinstance(vector, Numbers):
-        return np.asarray(vector.states == NULL)
-    return np.array([label is None for label in vector.labels], bool)[vector.indexes]
+        is_null = ~batch.has_all([plan.position])
+    elif isinstance(vector := batch.vectors[plan.position], Numbers):
+        return vector.states
+    else:
+        is_null = np.array([label is None for label in vector.labels], bool)[vector.indexes]
+    return np.where(is_null, NULL, FINITE).astype(np.int8)
 
 
-def _shows_nulls(plan: ColumnPlan) -> bool:
+def shows_gaps(plan: ColumnPlan) -> bool:
     """A lookup that decides which rows are NULL hides the true ones."""
     relation = plan.marked_by and plan.marking.relation
     return plan.action in ("mark", "keep") and (not isinstance(relation, Follows) or relation.keeps_nulls)
@@ -134,8 +146,8 @@ def read_clues(plans: Collection[ColumnPlan], batch: SourceBatch) -> dict[tuple[
     actions = ("keep", "key") if len(batch.keys) > 1 else ("keep",)
     found: dict[tuple[str, int], list[Any]] = {}
     for plan in plans:
-        if _shows_nulls(plan):
-            found[NULLS, plan.position] = _is_null(batch, plan).tolist()
+        if shows_gaps(plan):
+            found[NULLS, plan.position] = gaps(batch, plan).tolist()
         if plan.action in actions:
             found[VALUES, plan.position] = public_texts(batch, plan.position)
     return found
@@ -191,11 +203,11 @@ class _Target:
         rows = np.flatnonzero(self.counted & (clue.groups >= 0))
         if len(rows) < _LEAST_ROWS:
             return None
-        groups, values = clue.groups[rows], self.values[rows]
+        groups, values, codes = clue.groups[rows], self.values[rows], self.codes[rows]
         exact = _told_values(groups, values, self._noise_error(values))
-        ordered = self.plan.marking.mechanism.ordered
-        in_range = _told_ranges(groups, self.codes[rows], lambda: self.shown[rows]) if ordered else 0
-        told, count = ("value", exact) if 2 * exact >= in_range else ("range", in_range)
+        confine, words = (_ranges, "a narrow range") if self.plan.marking.mechanism.ordered else (_sets, "a few values")
+        confined = _confined(groups, codes, confine(groups, codes), lambda: self.shown[rows])
+        told, count = ("the value", exact) if 2 * exact >= confined else (words, confined)
         return Finding(clue, self.plan, told, count / len(rows)) if count else None
 
 
@@ -227,7 +239,7 @@ class Probe:
     def _rare_rows(self) -> Sample:
         """Fetch rows with the rare side of a pattern of NULLs, of which an even sample has too few."""
         sample, wanted = Sample(), {}
-        for plan in filter(_shows_nulls, self.marked) if len(self._even_sample) < self.rows else ():
+        for plan in filter(shows_gaps, self.marked) if len(self._even_sample) < self.rows else ():
             nulls = self.rows - self.filled.get(plan.position, self.rows)
             if 0 < min(nulls, self.rows - nulls) < _RARE_ROWS * self.rows / len(self._even_sample):
                 wanted[plan.position] = _RARE_ROWS
@@ -235,7 +247,7 @@ class Probe:
             chosen = np.zeros(len(batch), bool)
             for position, missing in wanted.items():
                 mostly_filled = 2 * self.filled[position] > self.rows
-                rows = np.flatnonzero(_is_null(batch, self.plans[position]) == mostly_filled)[:missing]
+                rows = np.flatnonzero((gaps(batch, self.plans[position]) != FINITE) == mostly_filled)[:missing]
                 chosen[rows], wanted[position] = True, missing - len(rows)
             if chosen.any():
                 sample.add(batch[np.flatnonzero(chosen)])

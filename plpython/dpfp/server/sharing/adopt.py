@@ -1,6 +1,6 @@
 """dpfp_adopt(), and what happens to a rebuilt table that is shared without it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from dpfp.core.errors import UNDEFINED_COLUMN, UNDEFINED_OBJECT, WRONG_STATE, Refusal
@@ -51,10 +51,17 @@ def _renamings(text: str | None) -> dict[str, str]:
     return given
 
 
+def _plain(name: str) -> str:
+    return name.removesuffix(" (dropped)").replace('"', "").removeprefix("public.")
+
+
+def _own_sources() -> list[Source]:
+    return [member for holder in sources.owned(even_unshared=True) for member in sources.members(holder)]
+
+
 def _called(name: str) -> list[Source]:
-    """Return the caller's source that has this name as a table or as a member of a dataset."""
-    members = [member for holder in sources.owned(even_unshared=True) for member in sources.members(holder)]
-    found = [each for each in members if name in (each.name.removesuffix(" (dropped)"), each.details.get("name"))]
+    """Return the caller's source that has this name as a table or as a member of a dataset, quoted or not."""
+    found = [each for each in _own_sources() if _plain(name) == _plain(each.name) or name == each.details.get("name")]
     if len({each.relation or each.name for each in found}) > 1:
         hint = "Name the source as the second argument, by its table or by one of its views."
         raise Refusal(f'several sources have the name "{name}"', detail=listed(each.name for each in found), hint=hint)
@@ -84,14 +91,16 @@ def _set_aside(own: Source) -> None:
         )
 
 
-def _rename_columns(replacement: Relation, release: Release, renamed: Mapping[str, str]) -> set[str]:
-    """Record what the table now calls a release's columns. Returns the old names that the release knows.
+def _rename_columns(replacement: Relation, history: Sequence[Release], renamed: Mapping[str, str]) -> set[str]:
+    """Record what the table now calls the last release's columns. Returns the old names that the release knows.
 
-    A renaming that has been made already is known too, so that a build can repeat the call.
+    A build can repeat the call: a swap of names that any release has recorded is not made again.
     """
+    release = history[-1]
     names = {plan.position: release.source_names.get(plan.position, plan.name) for plan in release.plans}
     by_name = {plan.name: plan.position for plan in release.plans} | {name: place for place, name in names.items()}
-    done = {plan.name for plan in release.plans if renamed.get(plan.name) == names[plan.position]}
+    made = {(plan.name, each.source_names.get(plan.position, plan.name)) for each in history for plan in each.plans}
+    done = {column.name for column in replacement.columns if (column.name, renamed.get(column.name)) in made}
     changes = {by_name[old]: new for old, new in renamed.items() if old in by_name.keys() - done}
     stored = {plan.position for plan in release.plans if plan.action != "omit"}
     for position, name in list(changes.items()):
@@ -108,12 +117,12 @@ def _rename_columns(replacement: Relation, release: Release, renamed: Mapping[st
 
 
 def _adopt(replacement: Relation, source: Source, renamed: Mapping[str, str]) -> set[str]:
-    """Returns the old names in `renamed` that the source knows."""
+    """Give a source the table, and the new names of its columns. Returns the old names that the source knows."""
     sources.lock(source.holder)
     source = sources.lock(source)
-    release = releases.of(source)[-1]
+    *_, release = history = releases.of(source)
     as_role(replacement.owner, replacement.lock)
-    known = _rename_columns(replacement, release, renamed)
+    known = _rename_columns(replacement, history, renamed)
     key_columns(replacement, release)
     if source.relation != replacement.oid:
         _take_over(replacement, release)
@@ -150,10 +159,13 @@ def adopt(replacement_oid: int, source_oid: int | None, renamed_json: str | None
     if unknown := [new for new in renamed.values() if new not in (*columns, *own_names)]:
         message = f'renamed names "{unknown[0]}", which is no column of {replacement.label}'
         raise Refusal(message, hint=f"Its columns are {quoted(columns)}.", sqlstate=UNDEFINED_COLUMN)
-    former_name = next((old for old, new in renamed.items() if new in own_names), None)
+    former_names = [old for old, new in renamed.items() if new in own_names and (new not in columns or _called(old))]
+    former_name = next(iter(former_names), None)
     if not (found := _named(replacement, source_oid, former_name)):
+        dropped = listed(each.name for each in _own_sources() if not each.relation)
         raise Refusal(
             f"no source had the name {former_name or replacement.label}",
+            detail=f"These have no table: {dropped}." if dropped else None,
             hint="Name the source as the second argument, by its table or by one of its views.",
             sqlstate=UNDEFINED_OBJECT,
         )

@@ -7,18 +7,21 @@ from dpfp.core.drafting import few_rows
 from dpfp.core.drafting.draft import Draft
 from dpfp.core.drafting.predictors import CHILDREN, KEY_ORDER, NULLS, VALUES, Clue, Finding, Probe
 from dpfp.core.drafting.repeats import describe
+from dpfp.core.marking.batches import Sample
 from dpfp.core.planning.profile import HANDFUL, RARE
 from dpfp.server.postgres import db
 from dpfp.server.postgres.messages import listed, quoted, warning
+from dpfp.server.postgres.snapshots import Snapshot
 from dpfp.server.sharing.advice import Effects
+from dpfp.server.store.releases import Release
 
 Findings = list[tuple[str, Finding]]  # each after the name of its marked column
 
 _OF_CLUES = {
     NULLS: (
         "the pattern of NULLs nearly gives away: {columns}",
-        "NULLs are shown as they are, and epsilon does not cover what they tell.",
-        "Omit the column with the NULLs, or fill them in with a value for 'does not apply'.",
+        "NULLs, NaN and infinities are shown as they are, and epsilon does not cover what they tell.",
+        "Omit the column with the NULLs, or fill them in with an ordinary value for 'does not apply'.",
     ),
     VALUES: (
         "what is shown without noise nearly gives away: {columns}",
@@ -47,6 +50,11 @@ _OF_SETTINGS = {
         f"at most {RARE} rows set a bound of",
         "Domains are public, so recipients learn about how far those rows lie from the rest",
         'Declare a "min" and a "max" that do not depend on them.',
+    ),
+    "shifted bound": (
+        f"at most {RARE} rows set a bound of the shifted dates",
+        "Domains are public, so recipients learn about how far those rows lie from the rest",
+        "Share a view without those dates. A declared bound would give the column noise in place of the shift.",
     ),
     "step": (
         f"at most {RARE} rows set the step of",
@@ -99,12 +107,22 @@ def try_own_clues(draft: Draft, probe: Probe, prefix: str) -> Findings:
     return [each for each in try_clues(probe, probe.own_clues(prefix), prefix) if not is_named(each[1])]
 
 
+def warn_of_grown_table(release: Release, snapshot: Snapshot, added: int) -> None:
+    """Try a table's own clues again when a refresh adds half as many rows as it had, or takes it past a power of 2."""
+    if 2 * added >= release.rows or snapshot.rows.bit_length() > release.rows.bit_length():
+        source, plans = release.source, {plan.position: plan for plan in release.plans}
+        probe = Probe(
+            source.settings, plans, release.shown, snapshot.read, snapshot.rows, {}, Sample.of(snapshot.read())
+        )
+        prefix = f"{source.details['name']}." if source.dataset_id else ""
+        warn_of_clues(try_clues(probe, probe.own_clues(prefix), prefix))
+
+
 def _explanation(column: str, findings: list[Finding]) -> str:
     findings = sorted(findings, key=lambda found: -found.share)
     best, clues = findings[0], dict.fromkeys(found.clue.name for found in findings)
-    what = "the value" if best.told == "value" else "a narrow range"
     source = f", from {quoted(clues)}" if best.clue.kind in (NULLS, VALUES) else ""
-    return f'"{column}": {what} for {max(best.share, 0.01):.0%} of its entries{source}.'
+    return f'"{column}": {best.told} for {max(best.share, 0.01):.0%} of its entries{source}.'
 
 
 def warn_of_clues(findings: Findings, only: Collection[str] | None = None) -> None:

@@ -31,8 +31,8 @@ def _is_value(planned: Planned, plan: ColumnPlan) -> bool:
             FROM glance GROUP BY parent
         )
         SELECT count(*) AS rows, count(DISTINCT part) AS different, count(DISTINCT parent) AS parents, (
-            SELECT avg((start IN (0, 1) AND lowest = start AND highest - start + 1 = rows)::int)::float8
-            FROM parents WHERE highest > start
+            SELECT avg((start IN (0, 1, 10) AND lowest = start AND highest - start = step * (rows - 1))::int)::float8
+            FROM parents, greatest(start, 1) AS step WHERE highest > start
         ) AS counted_up
         FROM glance
     """

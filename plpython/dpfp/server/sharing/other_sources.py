@@ -10,28 +10,38 @@ from dpfp.server.store import forgetting, sources, succession
 from dpfp.server.store.sources import Source
 
 
+def _place(table: Relation, other: Source) -> str:
+    name = other.name if other.relation == table.oid else f"{table.label} has rows of {other.name}, which"
+    return f"{name} is in dataset {other.holder.name}" if other.dataset_id else f"{name} is shared by itself"
+
+
+def _local(origin: origins.Origin) -> list[int]:
+    return sorted(table for table in origin.tables if isinstance(table, int))
+
+
 def _warn_of_present(holder: Source, tables: Sequence[Relation], found: dict[int, origins.Origin]) -> None:
     """A table can be a source by itself and in any number of datasets, and so can its views, parents and children."""
     linked = succession.tables_outside(holder.id)
     read_by = {oid: origins.local_tables(reads) for oid, reads in lineage.reads(set(linked.values())).items()}
-    places = {}
+    places: list[str] = []
     for table in tables:
-        own = found[table.oid].tables
-        above = found[table.oid].remote_parents
-        for other in (sources.by_id(each) for each, oid in linked.items() if read_by.get(oid, set()) & (own | above)):
-            if sources.is_member(other.owner):
-                name = other.name if other.relation == table.oid else f"{table.label} has rows of {other.name}, which"
-                places[f"{name} is {f'in dataset {other.holder.name}' if other.dataset_id else 'shared by itself'}"] = 1
+        origin = found[table.oid]
+        ids = [
+            each for each, oid in linked.items() if read_by.get(oid, set()) & (origin.tables | origin.remote_parents)
+        ]
+        ids += set(succession.dropped_readers(_local(origin))) - set(succession.predecessors(table))
+        others = (other for other in map(sources.by_id, ids) if other.holder.id != holder.id)
+        places += [_place(table, other) for other in others if sources.is_member(other.owner)]
     if places:
         warning(
             f"{holder.name} shares rows that another source shares too, so the privacy losses add up",
-            f"{listed(places)}. Each has its own noise and its own row in dpfp.budget, which does not count the other.",
+            f"{listed(dict.fromkeys(places))}. Each has its own noise and its own row in dpfp.budget, which does not "
+            "count the other.",
             "Add their epsilon_pooled to get the loss of those rows.",
         )
 
 
-def _warn_of_forgotten(table: Relation, read: set[origins.Table]) -> None:
-    oids = [each for each in read if isinstance(each, int)]
+def _warn_of_forgotten(table: Relation, oids: list[int]) -> None:
     if recipients := forgetting.recipients_of_forgotten(table, oids):
         warning(
             f"{table.label} was shared with {counted(recipients, 'recipient')} before dpfp_forget dropped its source",
@@ -57,9 +67,13 @@ def _warn_of_rebuilt(holder: Source, table: Relation, inherits: bool) -> None:
 
 
 def warn(holder: Source, tables: Sequence[Relation], inherits: bool = False) -> None:
-    """Warn for tables that are new to a source or a dataset. One that `inherits` has its predecessor's settings."""
+    """Warn for tables that are new to a source or a dataset, and record what they read.
+
+    One that `inherits` has its predecessor's settings.
+    """
     found = origins.find(tables)
     _warn_of_present(holder, tables, found)
     for table in tables:
-        _warn_of_forgotten(table, found[table.oid].tables)
+        succession.record_tables(holder.id, table, _local(found[table.oid]))
+        _warn_of_forgotten(table, _local(found[table.oid]))
         _warn_of_rebuilt(holder, table, inherits)

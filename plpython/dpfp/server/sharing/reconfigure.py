@@ -44,10 +44,11 @@ def _amend(revision: Revision) -> None:
     if revision.first_shown:
         table = source.table()
         as_role(table.owner, lambda: showing.show(table, release, revision.present_settings, revision.new_names))
-        revisions.finish_showing(revision)
     revisions.require_marked(source, [release])
     revisions.hold_default_limit(source, limit)
     budget.account(source, releases.of(source))
+    if revision.first_shown:
+        revisions.finish_showing(revision)
 
 
 @operation

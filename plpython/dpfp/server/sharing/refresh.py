@@ -18,7 +18,7 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import counted, notice, quoted, warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, budget, hints, issuing, migrations, origins, restating
+from dpfp.server.sharing import advice, budget, exposure_warnings, hints, issuing, migrations, origins, restating
 from dpfp.server.sharing.planning import key_is_enforced
 from dpfp.server.sharing.rereading import key_casts, present_columns, reread
 from dpfp.server.store import comparison, configuration, datasets, loading, releases, row_order, shares, sources
@@ -54,7 +54,7 @@ def warn_if_emptied(release: Release, rows: int) -> None:
         warning(
             f"the views of {release.source.name} lose most of their rows: {rows:,} are left of {release.rows:,}",
             "The table has no more that its owner can read. A failed load or a row policy can cause that.",
-            "If it is a mistake, roll back. Or mend the table and refresh again, which brings the rows back.",
+            "If it is a mistake, roll back, or mend the table and refresh.",
         )
 
 
@@ -103,6 +103,7 @@ def follow(relation: Relation, release: Release, snapshot: Snapshot) -> db.Row:
         advice.check_domains(release.shown, marker.effects, release.source.settings)
         _note_later_dates(release, marker)
         _warn_of_new_shifted_dates(release, marker)
+        exposure_warnings.warn_of_grown_table(release, snapshot, added)
         releases.warn_of_shared_draws(release, has_new_rows=True)
     _note_turnover(release, snapshot.rows, added, changes)
     warn_if_emptied(release, snapshot.rows)

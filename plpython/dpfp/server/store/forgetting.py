@@ -37,7 +37,10 @@ def forget(holder: Source) -> None:
                 SELECT DISTINCT unnest(member.other_names || member.name) FROM dpfp_private.sources AS member
                 WHERE $1 IN (member.id, member.dataset_id) AND member.dataset_id IS DISTINCT FROM member.id
             ),
-            $3::oid[]
+            $3::oid[] || ARRAY(
+                SELECT unnest(member.table_oids) FROM dpfp_private.sources AS member
+                WHERE $1 IN (member.id, member.dataset_id)
+            )
         FROM dpfp_private.sources WHERE id = $1
     """
     reads = lineage.reads(member.relation for member in sources.members(holder) if member.relation)

@@ -62,6 +62,28 @@ def tables_outside(holder_id: int) -> dict[int, int]:
 
 
 @elevated
+def record_tables(holder_id: int, relation: Relation, oids: list[int]) -> None:
+    query = """
+        UPDATE dpfp_private.sources SET table_oids = $3::oid[] FROM dpfp_private.links
+        WHERE id = source_id AND relation = $2::oid AND $1 IN (source_id, links.dataset_id)
+    """
+    db.run(query, holder_id, relation.oid, oids)
+
+
+@elevated
+def dropped_readers(oids: list[int]) -> list[int]:
+    """Return the shared sources that read one of these tables, and whose own table or view is gone."""
+    query = """
+        SELECT own.id FROM dpfp_private.sources AS own
+        JOIN dpfp_private.sources AS holder ON holder.id = coalesce(own.dataset_id, own.id)
+        WHERE own.table_oids && $1::oid[] AND holder.recipients > 0 AND NOT EXISTS (
+            SELECT FROM dpfp_private.links JOIN pg_class ON pg_class.oid = relation WHERE source_id = own.id
+        ) ORDER BY 1
+    """
+    return [row["id"] for row in db.rows(query, oids)]
+
+
+@elevated
 def unlink(source_id: int) -> None:
     db.run("DELETE FROM dpfp_private.links WHERE source_id = $1", source_id)
 

@@ -133,8 +133,10 @@ def warn_of_new_clues(tables: Mapping[str, Table], effects: Mapping[str, Effects
     exposure_warnings.warn_of_clues(_findings(tables, effects, own=effects), names)
 
 
-def warn_about_keys(tables: Sequence[Table], details: db.Row) -> None:
+def warn_about_keys(tables: Sequence[Table], details: db.Row, only: Collection[str] | None = None) -> None:
+    """`only` has columns, each after its table's name and a dot."""
     private = [(each.member, plan) for each in tables if not each.member.public for plan in each.planned.plans]
+    private = [(member, plan) for member, plan in private if only is None or f"{member.name}.{plan.name}" in only]
     public = {each.member.name for each in tables if each.member.public}
     own = [
         (f"{member.name}.{plan.name}", plan)
@@ -189,10 +191,9 @@ def advise(
     if loss := details.get("person"):
         subject = next(table.member.name for table in tables if table.member.subject)
         apart = [each.member.name for each in tables if each.planned.draft.marked and not each.member.has_subject]
+        left_out = f" It leaves out {quoted(apart)}, from where no link leads to a person." if apart else ""
         notice(
             f'for a whole person in "{subject}", a copy costs epsilon {loss[0]:.4g} (median) to {loss[1]:.4g} (worst)',
             "Epsilon is for one entry. This is the sum over the marked entries of all rows that link to that person, "
-            "for numbers and dates that differ only a little."
-            + f" It leaves out {quoted(apart)}, from where no link leads to a person."
-            * bool(apart),
+            f"for numbers and dates that differ only a little.{left_out}",
         )

@@ -1,6 +1,6 @@
 """Adding columns and tables to a dataset's current release. No cell that has left is drawn again."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -89,9 +89,17 @@ class Growth:
             )
         releases.save_links(release, list(links.values()))
 
+    def _charge_moved_columns(self, table: Table, names: Collection[str], others: Sequence[Release]) -> None:
+        for release in others if self.dataset.recipients else ():
+            if release.number == self.dataset.release:
+                second_draws.charge_table(table.planned, names, release)
+
     def show(self, showing: Mapping[str, Revision], related: bool = True) -> None:
         """Show each revision's columns for the first time."""
-        planned = self._plan(showing, related)
+        planned, history = self._plan(showing, related), datasets.history(self.dataset)
+        for name, revision in showing.items():
+            others = [each for each in history if each.source.id != revision.release.source.id]
+            self._charge_moved_columns(planned[name], revision.new_names, others)
         additions = {
             name: Addition(self.current[name], planned[name].planned, each.new_names) for name, each in showing.items()
         }
@@ -112,6 +120,7 @@ class Growth:
         names = {f"{table}.{column}" for table, columns in added.items() for column in columns}
         linked = [planned[name] for name in added if any(added[name] & {*link.columns} for link in widened[name].links)]
         dataset_advice.warn_about_links(planned, linked)
+        dataset_advice.warn_about_keys([planned[name] for name in added], self.dataset.details, only=names)
         dataset_advice.warn_of_new_clues(planned, {}, names | {table.member.name for table in linked})
         if waiting:
             self.show(waiting, related=False)
@@ -130,13 +139,10 @@ class Growth:
         dataset, others = self.dataset, [release.source for release in self.current.values()]
         first = next(release for release in self.current.values() if release.having("mark"))
         planned, effects = self._plan({}, True, members), {}
-        removed = [
-            each for each in datasets.history(dataset) if each.source.is_removed and each.number == dataset.release
-        ]
+        history = datasets.history(dataset)
         for member in members:
             table, source = planned[member.name], self._record(member)
-            for earlier in removed:
-                second_draws.charge_table(table.planned, earlier)
+            self._charge_moved_columns(table, table.planned.draft.positions, history)
             source.release = dataset.release - 1
             release = releases.create(source, table.planned.plans, table.planned.key_columns, first.salt)
             releases.save_links(release, self._links(table.member))

@@ -13,8 +13,8 @@ from dpfp.core.planning.datatypes import Column
 from dpfp.core.planning.plans import SUBJECT, ColumnPlan
 from dpfp.server.postgres import db, tasks
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import origins, second_draws
-from dpfp.server.sharing.datasets import linking
+from dpfp.server.sharing import origins
+from dpfp.server.sharing.datasets import linking, overlaps
 from dpfp.server.sharing.datasets.member_planner import MemberPlanner
 from dpfp.server.sharing.datasets.members import Member, naming
 from dpfp.server.sharing.planning import Planned
@@ -120,7 +120,7 @@ def plan_members(
         detail = "A copy without noise would have no fingerprint."
         raise Refusal("the dataset has no column to mark", detail=detail, hint=hint, sqlstate=WRONG_STATE)
     planned = {table.member.name: table.planned for table in tables}
-    second_draws.charge_overlaps(planned, {member.name: found[member.relation.oid] for member in members})
+    overlaps.charge(planned, {member.name: found[member.relation.oid] for member in members})
     return tables
 
 

@@ -13,9 +13,9 @@ from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import warning
 from dpfp.server.postgres.operations import operation
 from dpfp.server.postgres.snapshots import Snapshot
-from dpfp.server.sharing import advice, hints, migrations, origins, restating, second_draws
+from dpfp.server.sharing import advice, hints, migrations, origins, restating
 from dpfp.server.sharing import refresh as table_refresh
-from dpfp.server.sharing.datasets import protect
+from dpfp.server.sharing.datasets import overlaps, protect
 from dpfp.server.sharing.datasets.members import Member, naming, owner_of
 from dpfp.server.sharing.datasets.planning import add_people, person_loss, rows_of
 from dpfp.server.sharing.rereading import present_columns, reread
@@ -79,7 +79,7 @@ def _follow(dataset: Source, current: Mapping[str, Release], tables: Mapping[str
     snapshots, rows = read_members(current, tables)
     found = origins.find(tables.values())
     origins.warn_of_hidden_rows(found)
-    second_draws.warn_of_uncounted(current, {name: found[table.oid] for name, table in tables.items()}, snapshots)
+    overlaps.warn_of_uncounted(current, {name: found[table.oid] for name, table in tables.items()}, snapshots)
     results = []
     for name, release in current.items():
         with naming(tables[name]):
