@@ -284,3 +284,10 @@ def test_lines_that_count_in_tens_are_no_values(db):
         """
     )
     assert not db.said("a key holds values")
+
+
+def test_one_clue_is_found_among_many_columns_with_nulls(db):
+    others = ", ".join(f"CASE WHEN random() < 0.8 THEN floor(random() * 9)::int END AS c{n}" for n in range(80))
+    create(db, "t", f"{others}, random() < 0.05 AS used", 3000)
+    db.run("ALTER TABLE t ADD extra int; UPDATE t SET extra = mod(id, 7) WHERE used; SELECT dpfp_plan('t')")
+    assert told(db) == {"used": ["extra"]}

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dpfp.core.drafting import associations
 from dpfp.core.drafting.trial import TRIAL_KEYS
 from dpfp.core.marking.batches import SourceBatch
 from dpfp.core.marking.true_values import TrueValues
@@ -24,7 +25,7 @@ Classes = NDArray[np.intp]
 SAME = 0.5  # a likeness above this is charged: halfway between unrelated columns and equal ones
 
 _LEAST_ROWS = 30
-_MOST_RANGES, _MOST_LABELS = 12, 200  # the classes of a column in the table
+_MOST_LABELS = 200
 _TRIALS = 8
 _DEVIATIONS = 3
 
@@ -51,14 +52,10 @@ def true_codes(plan: ColumnPlan, batches: Iterable[SourceBatch]) -> Codes:
 
 def _classes(plan: ColumnPlan, codes: Codes) -> Classes:
     """Number the values from 0. Many numbers become ranges of equally many rows, and the rarest labels become one."""
-    values, classes, rows = np.unique(codes, return_inverse=True, return_counts=True)
-    if not plan.marking.mechanism.ordered:
-        merged = np.minimum(np.argsort(np.argsort(-rows, kind="stable")), _MOST_LABELS - 1)
-    elif len(values) > _MOST_RANGES:
-        merged = (np.cumsum(rows) - rows // 2 - 1) * _MOST_RANGES // len(codes)
-    else:
-        return classes
-    return np.unique(merged, return_inverse=True)[1][classes]
+    if plan.marking.mechanism.ordered:
+        return associations.classes(codes, is_ordered=True)
+    _, labels, rows = np.unique(codes, return_inverse=True, return_counts=True)
+    return np.minimum(np.argsort(np.argsort(-rows, kind="stable")), _MOST_LABELS - 1)[labels]
 
 
 def _lifts(one: Classes, other: Classes) -> NDArray[np.float64]:

@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from dpfp.core.arrays.numbers import FINITE, NULL, Numbers
 from dpfp.core.arrays.texts import Texts
+from dpfp.core.drafting import associations
 from dpfp.core.drafting.repeats import Firsts
 from dpfp.core.drafting.trial import public_texts, trial_drawing
 from dpfp.core.marking.batches import KeyValues, Sample, SourceBatch
@@ -41,6 +42,7 @@ _MOST = 0.8  # of a group: how many must agree for a guess, and how many of the 
 _NEARBY = 0.2  # of the rows: those within a number's sensitivity, which its noise hides it among
 _NARROW = 0.6  # of the rows: a range that holds more tells little
 _VALUE_FACTOR, _RANGE_FACTOR = 2, 4  # how many times fewer errors are "far fewer"; noise alone blurs any range a little
+_MOST_MISSES = 20  # columns that depend on a clue and are not given away, before the less dependent ones are skipped
 _RUN_ROWS = (10, 60)  # the least and the most neighbours in a clue's order that make a group
 
 
@@ -187,6 +189,8 @@ class _Target:
         self.codes = np.concatenate(codes)
         self.counted = np.concatenate(counted) & (self.codes >= 0) & (self.codes < plan.marking.domain.size)
         self.values = np.unique(self.codes, return_inverse=True)[1].astype(np.int32)
+        self.classes = np.full(len(self.codes), associations.CLASSES, np.int8)
+        self.classes[self.counted] = associations.classes(self.codes[self.counted], plan.marking.mechanism.ordered)
 
     @cached_property
     def shown(self) -> Codes:
@@ -287,8 +291,14 @@ class Probe:
             yield from as_clues(kind, prefix + plan.name, plan, values)
         yield from self._key_order()
 
-    def findings(self, clue: Clue) -> Iterator[Finding]:
-        """Yield the columns that a clue gives away. The rare rows are no random choice, and serve NULLs only."""
+    def findings(self, clue: Clue) -> list[Finding]:
+        """Return the columns that a clue gives away. The rare rows are no random choice, and serve NULLs only."""
         if clue.kind != NULLS:
             clue.groups[len(self._even_sample) :] = -1
-        yield from filter(None, (target.told_by(clue) for target in self._targets))
+        found, misses = {}, 0
+        for index in associations.dependent(clue.groups, [target.classes for target in self._targets]):
+            if finding := self._targets[index].told_by(clue):
+                found[index] = finding
+            elif (misses := misses + 1) == _MOST_MISSES:
+                break
+        return [found[index] for index in sorted(found)]
