@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Self
@@ -39,6 +40,7 @@ class Installation:
         subprocess.run(["chmod", "-R", "a+rX", self.root], check=True)
         if with_dpfp:
             self.install(PROJECT)
+            self._compile()
 
     def _ask(self, option: str) -> str:
         return subprocess.run([self._pg_config, option], check=True, capture_output=True, text=True).stdout.strip()
@@ -48,6 +50,11 @@ class Installation:
         copy = self.root.joinpath(*directory.parts[1:])
         shutil.copytree(directory, copy, ignore=_unwanted, dirs_exist_ok=True)
         return copy
+
+    def _compile(self) -> None:
+        """The server cannot write bytecode here, so each session would compile the package again."""
+        command = [sys.executable, "-m", "compileall", "-q", "--invalidation-mode=checked-hash"]
+        subprocess.run([*command, str(self.sharedir / "dpfp-python")], check=True, umask=0o022)
 
     def install(self, checkout: Path, *variables: str) -> None:
         """Run `make install` from a source tree into this installation."""
