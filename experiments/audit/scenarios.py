@@ -36,6 +36,7 @@ def _votes(*copies: str) -> str:
 
 
 def _of_column(figure: str, name: str) -> str:
+    """Return a query for a column's figure, plus the default cost of choosing a fingerprint."""
     return f"SELECT {figure} + 0.002 FROM dpfp.columns WHERE column_name = '{name}'"
 
 

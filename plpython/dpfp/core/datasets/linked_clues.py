@@ -10,7 +10,7 @@ import numpy as np
 from dpfp.core.arrays.hashing import Index
 from dpfp.core.arrays.numbers import FINITE
 from dpfp.core.datasets.people import Rows
-from dpfp.core.drafting.predictors import CHILDREN, NULLS, VALUES, Clue, as_clues, gaps, read_clues, shows_gaps
+from dpfp.core.drafting.predictors import CHILDREN, NULLS, VALUES, Clue, as_clues, cell_states, read_clues, shows_nulls
 from dpfp.core.marking.batches import SourceBatch
 from dpfp.core.planning.plans import ColumnPlan
 
@@ -33,8 +33,8 @@ def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bo
     index, matches = Index(keys), np.zeros(len(keys), np.intp)
     first_match, fetched = np.full(len(keys), -1), 0
     columns: dict[tuple[str, int], list[Any]] = defaultdict(list)
-    gapped = [plan for plan in others if to_children and shows_gaps(plan)]
-    filled = {plan.position: np.zeros(len(keys), np.intp) for plan in gapped}
+    nullable = [plan for plan in others if to_children and shows_nulls(plan)]
+    filled = {plan.position: np.zeros(len(keys), np.intp) for plan in nullable}
     for batch in there.rows.read():
         hashes, present = there.rows.identify(batch, there.joined)
         places = np.where(present, index.find(hashes), -1)
@@ -42,8 +42,10 @@ def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bo
         found, firsts, times = np.unique(places[rows], return_index=True, return_counts=True)
         is_new = matches[found] == 0
         matches[found] += times
-        for plan in gapped:
-            filled[plan.position] += np.bincount(places[rows[gaps(batch, plan)[rows] == FINITE]], minlength=len(keys))
+        for plan in nullable:
+            filled[plan.position] += np.bincount(
+                places[rows[cell_states(batch, plan)[rows] == FINITE]], minlength=len(keys)
+            )
         if is_new.any():
             first_match[found[is_new]] = fetched + np.arange(is_new.sum())
             fetched += int(is_new.sum())
@@ -51,12 +53,14 @@ def across(sample: Sequence[SourceBatch], here: End, there: End, to_children: bo
                 columns[clue] += values
     if to_children:
         yield Clue(CHILDREN, there.name, np.where(linked, matches[key_of_row], 0))
-    in_fetched_order = np.argsort(first_match)[len(keys) - fetched :]
-    for position, counts in filled.items():  # none of the children has a value, some have, or all
-        columns[NULLS, position] = (np.sign(counts) + (counts == matches))[in_fetched_order].tolist()
     picked, plans = np.where(linked, first_match[key_of_row], -1).tolist(), {plan.position: plan for plan in others}
     for (kind, position), values in columns.items():
         if kind == VALUES and not plans[position].type.ordered and len(set(values)) == len(values):
             continue  # a name, which tells no more than the link does
-        aligned = [values[row] if row >= 0 else None for row in picked]
+        if kind == NULLS and to_children:  # 0 if no child has a value, 1 if some have, and 2 if all have
+            extent = np.sign(filled[position]) + (filled[position] == matches)
+            of_rows = extent[key_of_row].tolist()
+        else:
+            of_rows = [values[row] for row in picked]
+        aligned = [value if row >= 0 else None for value, row in zip(of_rows, picked, strict=True)]
         yield from as_clues(kind, f"{there.name}.{plans[position].name}", plans[position], aligned)

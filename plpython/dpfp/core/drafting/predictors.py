@@ -126,7 +126,7 @@ def _runs(ranks: NDArray[np.intp]) -> Groups:
     return ranks // int(np.clip(len(ranks) // 12, *_RUN_ROWS))
 
 
-def gaps(batch: SourceBatch, plan: ColumnPlan) -> NDArray[np.int8]:
+def cell_states(batch: SourceBatch, plan: ColumnPlan) -> NDArray[np.int8]:
     """Return FINITE for each row with a value, and else what a copy shows instead: NULL, NaN or an infinity."""
     if plan.action != "mark":
         is_null = ~batch.has_all([plan.position])
@@ -137,7 +137,7 @@ def gaps(batch: SourceBatch, plan: ColumnPlan) -> NDArray[np.int8]:
     return np.where(is_null, NULL, FINITE).astype(np.int8)
 
 
-def shows_gaps(plan: ColumnPlan) -> bool:
+def shows_nulls(plan: ColumnPlan) -> bool:
     """A lookup that decides which rows are NULL hides the true ones."""
     relation = plan.marked_by and plan.marking.relation
     return plan.action in ("mark", "keep") and (not isinstance(relation, Follows) or relation.keeps_nulls)
@@ -148,8 +148,8 @@ def read_clues(plans: Collection[ColumnPlan], batch: SourceBatch) -> dict[tuple[
     actions = ("keep", "key") if len(batch.keys) > 1 else ("keep",)
     found: dict[tuple[str, int], list[Any]] = {}
     for plan in plans:
-        if shows_gaps(plan):
-            found[NULLS, plan.position] = gaps(batch, plan).tolist()
+        if shows_nulls(plan):
+            found[NULLS, plan.position] = cell_states(batch, plan).tolist()
         if plan.action in actions:
             found[VALUES, plan.position] = public_texts(batch, plan.position)
     return found
@@ -243,7 +243,7 @@ class Probe:
     def _rare_rows(self) -> Sample:
         """Fetch rows with the rare side of a pattern of NULLs, of which an even sample has too few."""
         sample, wanted = Sample(), {}
-        for plan in filter(shows_gaps, self.marked) if len(self._even_sample) < self.rows else ():
+        for plan in filter(shows_nulls, self.marked) if len(self._even_sample) < self.rows else ():
             nulls = self.rows - self.filled.get(plan.position, self.rows)
             if 0 < min(nulls, self.rows - nulls) < _RARE_ROWS * self.rows / len(self._even_sample):
                 wanted[plan.position] = _RARE_ROWS
@@ -251,7 +251,7 @@ class Probe:
             chosen = np.zeros(len(batch), bool)
             for position, missing in wanted.items():
                 mostly_filled = 2 * self.filled[position] > self.rows
-                rows = np.flatnonzero((gaps(batch, self.plans[position]) != FINITE) == mostly_filled)[:missing]
+                rows = np.flatnonzero((cell_states(batch, self.plans[position]) != FINITE) == mostly_filled)[:missing]
                 chosen[rows], wanted[position] = True, missing - len(rows)
             if chosen.any():
                 sample.add(batch[np.flatnonzero(chosen)])

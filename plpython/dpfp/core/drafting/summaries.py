@@ -10,9 +10,8 @@ from dpfp.core.marking.noise_effects import NoiseEffect
 from dpfp.core.method.mechanisms import Bitwise
 from dpfp.core.planning import losses
 from dpfp.core.planning.datatypes import CLOCK_KINDS
+from dpfp.core.planning.losses import Plans
 from dpfp.core.planning.plans import After, ColumnPlan, Follows, Joint, Loss, Marking, NotBefore, Shifted
-
-Plans = Mapping[int, ColumnPlan]
 
 
 def domain_text(plan: ColumnPlan) -> str:

@@ -47,7 +47,7 @@ def _correlate(
     snapshot: Snapshot, marked: Sequence[ColumnPlan], kept: Sequence[ColumnPlan]
 ) -> tuple[Pairs, list[Odds]]:
     known = {plan.position: KeptValues() for plan in kept}
-    for batch in db.interruptible(snapshot.batches) if kept else ():
+    for batch in snapshot.read() if kept else ():
         for position, values in known.items():
             values.add(batch.kept[position])
     if unused := [plan.name for plan in kept if not known[plan.position].usable]:
@@ -56,7 +56,7 @@ def _correlate(
     known = {position: values for position, values in known.items() if values.usable}
 
     def classified() -> Iterator[list[Classes]]:
-        for batch in db.interruptible(snapshot.batches):
+        for batch in snapshot.read():
             domains = ((_known(plan), batch.vectors[plan.position]) for plan in marked)
             yield [
                 *(correlations.classes(domain.encode(vector)[0], domain.size) for domain, vector in domains),
@@ -114,7 +114,7 @@ def bounds(oid: int | None, changes: Changes, max_recipients: int | None, threat
             plans, snapshot = release.shown, reread(relation, release)
             snapshot.require_rows(relation)
             marker = release.marker()
-            for batch in db.interruptible(snapshot.batches):
+            for batch in snapshot.read():
                 marker.measure(batch)
             effects = marker.effects
         else:

@@ -97,6 +97,11 @@ class Relation:
     is_heap: bool
 
     @classmethod
+    def named(cls, name: str) -> "Relation":
+        """Find a relation by its name as SQL writes it."""
+        return cls.find(db.value("SELECT $1::regclass::oid::bigint", name))
+
+    @classmethod
     def find(cls, oid: int | None) -> "Relation":
         row = db.row(
             """

@@ -16,6 +16,8 @@ from dpfp.server.store.releases import Release
 from dpfp.server.store.rights import as_role
 from dpfp.server.store.sources import Source
 
+_NAME_IT = "Name the source as the second argument, by its table or by one of its views."
+
 
 def _predecessor(relation: Relation) -> Source | None:
     found = map(sources.by_id, succession.predecessors(relation))
@@ -63,8 +65,8 @@ def _called(name: str) -> list[Source]:
     """Return the caller's source that has this name as a table or as a member of a dataset, quoted or not."""
     found = [each for each in _own_sources() if _plain(name) == _plain(each.name) or name == each.details.get("name")]
     if len({each.relation or each.name for each in found}) > 1:
-        hint = "Name the source as the second argument, by its table or by one of its views."
-        raise Refusal(f'several sources have the name "{name}"', detail=listed(each.name for each in found), hint=hint)
+        names = listed(each.name for each in found)
+        raise Refusal(f'several sources have the name "{name}"', detail=names, hint=_NAME_IT)
     return found
 
 
@@ -120,7 +122,8 @@ def _adopt(replacement: Relation, source: Source, renamed: Mapping[str, str]) ->
     """Give a source the table, and the new names of its columns. Returns the old names that the source knows."""
     sources.lock(source.holder)
     source = sources.lock(source)
-    *_, release = history = releases.of(source)
+    history = releases.of(source)
+    release = history[-1]
     as_role(replacement.owner, replacement.lock)
     known = _rename_columns(replacement, history, renamed)
     key_columns(replacement, release)
@@ -166,7 +169,7 @@ def adopt(replacement_oid: int, source_oid: int | None, renamed_json: str | None
         raise Refusal(
             f"no source had the name {former_name or replacement.label}",
             detail=f"These have no table: {dropped}." if dropped else None,
-            hint="Name the source as the second argument, by its table or by one of its views.",
+            hint=_NAME_IT,
             sqlstate=UNDEFINED_OBJECT,
         )
     of_columns, known = {old: new for old, new in renamed.items() if new in columns}, {former_name}

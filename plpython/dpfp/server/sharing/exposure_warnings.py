@@ -9,6 +9,7 @@ from dpfp.core.drafting.predictors import CHILDREN, KEY_ORDER, NULLS, VALUES, Cl
 from dpfp.core.drafting.repeats import describe
 from dpfp.core.marking.batches import Sample
 from dpfp.core.planning.profile import HANDFUL, RARE
+from dpfp.core.planning.settings import Settings
 from dpfp.server.postgres import db
 from dpfp.server.postgres.messages import listed, quoted, warning
 from dpfp.server.postgres.snapshots import Snapshot
@@ -84,10 +85,20 @@ _OF_SETTINGS = {
 }
 
 
+def _filled(effects: Effects) -> dict[int, float]:
+    return {position: effect.histogram.cells for position, effect in effects.items()}
+
+
 def probe_of(draft: Draft, effects: Effects) -> Probe:
     shown = [plan for plan in draft.plans.values() if plan.action != "omit"]
-    filled = {position: effect.histogram.cells for position, effect in effects.items()}
-    return Probe(draft.settings, draft.plans, shown, draft.read, draft.rows, filled, draft.sample)
+    return Probe(draft.settings, draft.plans, shown, draft.read, draft.rows, _filled(effects), draft.sample)
+
+
+def probe_of_release(
+    release: Release, settings: Settings, snapshot: Snapshot, sample: Sample, effects: Effects
+) -> Probe:
+    plans = {plan.position: plan for plan in release.plans}
+    return Probe(settings, plans, release.shown, snapshot.read, snapshot.rows, _filled(effects), sample)
 
 
 def try_clues(probe: Probe, clues: Iterable[Clue], prefix: str) -> Findings:
@@ -110,10 +121,8 @@ def try_own_clues(draft: Draft, probe: Probe, prefix: str) -> Findings:
 def warn_of_grown_table(release: Release, snapshot: Snapshot, added: int) -> None:
     """Try a table's own clues again when a refresh adds half as many rows as it had, or takes it past a power of 2."""
     if 2 * added >= release.rows or snapshot.rows.bit_length() > release.rows.bit_length():
-        source, plans = release.source, {plan.position: plan for plan in release.plans}
-        probe = Probe(
-            source.settings, plans, release.shown, snapshot.read, snapshot.rows, {}, Sample.of(snapshot.read())
-        )
+        source = release.source
+        probe = probe_of_release(release, source.settings, snapshot, Sample.of(snapshot.read()), {})
         prefix = f"{source.details['name']}." if source.dataset_id else ""
         warn_of_clues(try_clues(probe, probe.own_clues(prefix), prefix))
 

@@ -184,6 +184,6 @@ def import_schema(server: str, remote_schema: str, local_schema: str, names: lis
             table.add_remote_checks()
             for number, (kind, expression) in enumerate(_records(table, parents), 1):
                 table.add_check(kind if kind == imported.PRIMARY_KEY else f"{kind}_{number}", expression)
-    made = (Relation.find(db.value("SELECT $1::regclass::oid::bigint", table.sql)) for table in tables)
+    made = (Relation.named(table.sql) for table in tables)
     origins.warn_of_hidden_rows(origins.find(made))
     return list(map(_summary, tables))

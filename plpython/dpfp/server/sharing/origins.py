@@ -21,8 +21,12 @@ class Origin:
     remote_parents: set[Table] = field(default_factory=set)  # those that show its remote rows among their own
     hiding_rows: list[str] = field(default_factory=list)
 
+    @property
+    def local_oids(self) -> list[int]:
+        return sorted(table for table in self.tables if isinstance(table, int))
 
-def local_tables(reads: Iterable[Read]) -> set[Table]:
+
+def tables_of(reads: Iterable[Read]) -> set[Table]:
     """Return the tables that these read, as far as this server's catalogs tell."""
     return {read.remote or read.oid for read in reads}
 
@@ -49,7 +53,7 @@ def find(relations: Iterable[Relation]) -> dict[int, Origin]:
     """Return the origin of each relation, by its oid. Each remote server is asked once."""
     origins, remotes = {}, dict[tuple[str, str], RemoteTables]()
     for oid, reads in lineage.reads(relation.oid for relation in relations).items():
-        origin = origins[oid] = Origin(local_tables(reads))
+        origin = origins[oid] = Origin(tables_of(reads))
         origin.hiding_rows += [read.label for read in reads if read.hides_rows]
         for read in reads:
             if read.server is None or read.remote is None:

@@ -15,21 +15,16 @@ def _place(table: Relation, other: Source) -> str:
     return f"{name} is in dataset {other.holder.name}" if other.dataset_id else f"{name} is shared by itself"
 
 
-def _local(origin: origins.Origin) -> list[int]:
-    return sorted(table for table in origin.tables if isinstance(table, int))
-
-
 def _warn_of_present(holder: Source, tables: Sequence[Relation], found: dict[int, origins.Origin]) -> None:
     """A table can be a source by itself and in any number of datasets, and so can its views, parents and children."""
     linked = succession.tables_outside(holder.id)
-    read_by = {oid: origins.local_tables(reads) for oid, reads in lineage.reads(set(linked.values())).items()}
+    read_by = {oid: origins.tables_of(reads) for oid, reads in lineage.reads(set(linked.values())).items()}
     places: list[str] = []
     for table in tables:
         origin = found[table.oid]
-        ids = [
-            each for each, oid in linked.items() if read_by.get(oid, set()) & (origin.tables | origin.remote_parents)
-        ]
-        ids += set(succession.dropped_readers(_local(origin))) - set(succession.predecessors(table))
+        overlapping = origin.tables | origin.remote_parents
+        ids = [source_id for source_id, oid in linked.items() if read_by.get(oid, set()) & overlapping]
+        ids += set(succession.dropped_readers(origin.local_oids)) - set(succession.predecessors(table))
         others = (other for other in map(sources.by_id, ids) if other.holder.id != holder.id)
         places += [_place(table, other) for other in others if sources.is_member(other.owner)]
     if places:
@@ -74,6 +69,6 @@ def warn(holder: Source, tables: Sequence[Relation], inherits: bool = False) -> 
     found = origins.find(tables)
     _warn_of_present(holder, tables, found)
     for table in tables:
-        succession.record_tables(holder.id, table, _local(found[table.oid]))
-        _warn_of_forgotten(table, _local(found[table.oid]))
+        succession.record_tables(holder.id, table, found[table.oid].local_oids)
+        _warn_of_forgotten(table, found[table.oid].local_oids)
         _warn_of_rebuilt(holder, table, inherits)

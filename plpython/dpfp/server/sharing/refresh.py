@@ -29,7 +29,7 @@ from dpfp.server.store.sources import Source
 
 def _marked(snapshot: Snapshot, marker: Marker, chosen: NDArray[np.bool_]) -> Iterator[MarkedBatch]:
     start = 0
-    for batch in db.interruptible(snapshot.batches):
+    for batch in snapshot.read():
         rows, start = chosen[start : start + len(batch)], start + len(batch)
         if rows.any():
             yield marker.mark(batch, rows)

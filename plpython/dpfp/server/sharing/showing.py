@@ -5,7 +5,6 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 
-from dpfp.core.drafting.predictors import Probe
 from dpfp.core.marking.batches import Sample, SourceBatch
 from dpfp.core.planning import revising
 from dpfp.core.planning.plans import ColumnPlan
@@ -52,9 +51,8 @@ class Addition:
 
     def _warn_of_clues(self, snapshot: Snapshot, sample: Sample, effects: advice.Effects) -> None:
         """Try the new columns against all that are shown. The draft may have left those out."""
-        plans, draft = {plan.position: plan for plan in self.widened.plans}, self.planned.draft
-        filled = {position: effect.histogram.cells for position, effect in effects.items()}
-        probe = Probe(draft.settings, plans, self.widened.shown, snapshot.read, snapshot.rows, filled, sample)
+        draft = self.planned.draft
+        probe = exposure_warnings.probe_of_release(self.widened, draft.settings, snapshot, sample, effects)
         exposure_warnings.warn_of_clues(exposure_warnings.try_own_clues(draft, probe, ""), self.names)
 
     def add(self, snapshot: Snapshot, summarise: Summarise) -> bool:

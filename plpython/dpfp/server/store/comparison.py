@@ -58,10 +58,10 @@ class _Comparison:
         release = self.release
         rows = max(release.rows, snapshot.rows)
         differences = Differences(rows, Spool(session.temporary_file()), Spool(session.temporary_file()))
-        for batch in db.interruptible(snapshot.batches):
+        for batch in snapshot.read():
             differences.add_source(marker.digests(batch))
         batches.scan(
-            Relation.find(db.value("SELECT $1::regclass::oid::bigint", release.table)),
+            Relation.named(release.table),
             {"digest": fields.FixedField("digest", "int8", "i8")},
             lambda read: differences.add_release(read.columns["digest"].values),
         )

@@ -18,7 +18,7 @@ def stored_plans(release: Release) -> list[ColumnPlan]:
     """The plans, with their types as they are now: a user's may have been renamed, or dropped with its columns."""
     if not any(map(layout.typed_columns, release.plans)):
         return release.plans
-    table = Relation.find(db.value("SELECT $1::regclass::oid::bigint", release.table))
+    table = Relation.named(release.table)
     types = {column.name: column.type for column in table.columns}
 
     def current(plan: ColumnPlan) -> ColumnPlan:

@@ -13,7 +13,7 @@ from dpfp.core.method.keys import ReleaseKeys
 from dpfp.core.planning.plans import ColumnPlan
 from dpfp.core.tracing.reading.keys import key_strings
 from dpfp.core.tracing.release import LONGEST_KEPT, Batch, Link
-from dpfp.server.postgres import batches, db, fields
+from dpfp.server.postgres import batches, fields
 from dpfp.server.postgres.catalog import Relation
 from dpfp.server.postgres.messages import Progress
 from dpfp.server.store import layout
@@ -99,7 +99,7 @@ class StoredRelease:
             consume(columns.decode(batch))
 
         for table in (self._release.table, self._release.hidden_table):
-            batches.scan(Relation.find(db.value("SELECT $1::regclass::oid::bigint", table)), columns.fields, decode)
+            batches.scan(Relation.named(table), columns.fields, decode)
 
     @elevated
     def look_up(self, keys: Sequence[KeyValues], plans: Sequence[ColumnPlan]) -> Batch | None:

@@ -25,7 +25,7 @@ def _digests(keys: Sequence[KeyValues], live: Sequence[Live]) -> NDArray[np.int6
 @elevated
 def _changed_rows(release: Release, snapshot: Snapshot, plans: Sequence[ColumnPlan]) -> NDArray[np.bool_]:
     differences = Differences(snapshot.rows, Spool(session.temporary_file()), Spool(session.temporary_file()))
-    for batch in db.interruptible(snapshot.batches):
+    for batch in snapshot.read():
         differences.add_source(_digests(batch.keys, [batch.live[plan.position] for plan in plans]))
     names = {f"key_{plan.position}": plan for plan in release.key_plans} | {
         f"value_{plan.position}": plan for plan in plans
@@ -36,7 +36,7 @@ def _changed_rows(release: Release, snapshot: Snapshot, plans: Sequence[ColumnPl
         differences.add_release(_digests([column.values for column in columns[:keys]], columns[keys:]))
 
     wanted = {name: fields.key_field(name, plan.type) for name, plan in names.items()}
-    batches.scan(Relation.find(db.value("SELECT $1::regclass::oid::bigint", release.table)), wanted, add)
+    batches.scan(Relation.named(release.table), wanted, add)
     for _ in differences.unmatched():
         db.check_for_interrupts()
     return differences.odd

@@ -117,12 +117,12 @@ def _linked_clues(tables: Mapping[str, Table], table: Table, probe: Probe) -> It
                 yield from across(probe.batches, _end(parent, link.parent_columns), _end(child, link.columns), True)
 
 
-def _findings(tables: Mapping[str, Table], effects: Mapping[str, Effects], own: Collection[str]) -> Findings:
-    """Try the clues across all links, and those within the tables that `own` names."""
+def _findings(tables: Mapping[str, Table], effects: Mapping[str, Effects]) -> Findings:
+    """Try the clues across all links, and those within the tables that have `effects`."""
     findings = []
     for name, table in tables.items():
         probe = exposure_warnings.probe_of(table.planned.draft, effects.get(name, {}))
-        if name in own:
+        if name in effects:
             findings += exposure_warnings.try_own_clues(table.planned.draft, probe, f"{name}.")
         findings += exposure_warnings.try_clues(probe, _linked_clues(tables, table, probe), f"{name}.")
     return findings
@@ -130,7 +130,7 @@ def _findings(tables: Mapping[str, Table], effects: Mapping[str, Effects], own: 
 
 def warn_of_new_clues(tables: Mapping[str, Table], effects: Mapping[str, Effects], names: Collection[str]) -> None:
     """For a dataset that has gained the tables with `effects`, or some columns. `names` has all that is new."""
-    exposure_warnings.warn_of_clues(_findings(tables, effects, own=effects), names)
+    exposure_warnings.warn_of_clues(_findings(tables, effects), names)
 
 
 def warn_about_keys(tables: Sequence[Table], details: db.Row, only: Collection[str] | None = None) -> None:
@@ -184,7 +184,7 @@ def advise(
 ) -> None:
     by_name = {table.member.name: table for table in tables}
     drafts = {table.member.name: (table.planned.draft, each) for table, each in zip(tables, effects, strict=True)}
-    findings = _findings(by_name, dict(zip(by_name, effects, strict=True)), own=by_name)
+    findings = _findings(by_name, dict(zip(by_name, effects, strict=True)))
     plan_warnings.advise(name, drafts, findings, max_recipients)
     warn_about_links(by_name, tables)
     warn_about_keys(tables, details)

@@ -35,14 +35,16 @@ def _common_columns(tables: Sequence[_Table]) -> list[str]:
     if len({tuple(plan.name for plan in key) for key in keys}) > 1 or any(plan.pseudonym for plan in keys[0] + keys[1]):
         return sorted(plan.name for plan, _ in pairs)
     index = Index(np.concatenate([identities(batch.keys) for batch in smaller.read()]))
-    matches = ((batch, index.find(identities(batch.keys))) for batch in larger.read())
-    batch, places = next((match for match in matches if (match[1] >= 0).any()), (None, None))
-    if batch is None or places is None:
+    for batch in larger.read():  # the first batch with any of those keys decides
+        places = index.find(identities(batch.keys))
+        if (shared := places >= 0).any():
+            break
+    else:
         return []
 
     def differ(plan: ColumnPlan, other: ColumnPlan) -> bool:
-        old = likeness.true_codes(plan, smaller.read())[places[places >= 0]]
-        new = likeness.true_codes(other, [batch])[places >= 0]
+        old = likeness.true_codes(plan, smaller.read())[places[shared]]
+        new = likeness.true_codes(other, [batch])[shared]
         return likeness.compare(plan, old, other, new, is_noisy=False).is_below(likeness.SAME)
 
     return sorted(plan.name for plan, other in pairs if not differ(plan, other))
